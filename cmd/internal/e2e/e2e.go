@@ -32,6 +32,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"pgrealtime/sql/localdb/testdb"
 )
 
 // Timeout bounds every wait. It is generous, because only a failing test sits it out.
@@ -49,7 +51,7 @@ func Main(m *testing.M) int {
 	}
 	defer func() { _ = os.RemoveAll(dir) }()
 	binaryDir = dir
-	return m.Run()
+	return testdb.Main(m)
 }
 
 // Root returns the root of the repository.
