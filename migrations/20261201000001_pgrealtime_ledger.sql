@@ -13,7 +13,21 @@ CREATE TABLE IF NOT EXISTS pgrealtime_meta.ledger (
   undo text NOT NULL,
   PRIMARY KEY (step, object)
 );
-ALTER TABLE pgrealtime_meta.ledger ENABLE ROW LEVEL SECURITY;
+-- Whoever writes here runs SQL as the one who goes down, so default privileges must not open it.
+-- +goose StatementBegin
+DO $$
+DECLARE
+  grantee text;
+BEGIN
+  FOR grantee IN
+    SELECT DISTINCT CASE acl.grantee WHEN 0 THEN 'PUBLIC' ELSE acl.grantee::regrole::text END
+    FROM pg_class, aclexplode(relacl) AS acl WHERE oid = 'pgrealtime_meta.ledger'::regclass AND acl.grantee <> relowner
+  LOOP
+    EXECUTE 'REVOKE ALL ON pgrealtime_meta.ledger FROM ' || grantee;
+  END LOOP;
+END
+$$;
+-- +goose StatementEnd
 
 -- The first record of an object stands, so a migration can run twice.
 -- +goose StatementBegin
