@@ -16,7 +16,9 @@ func BenchmarkSend(b *testing.B) {
 		insert  = `INSERT INTO realtime.messages (topic, extension, event, private, payload) VALUES ('room:42', 'broadcast', 'said', true,
 			` + payload + `::jsonb || '{"id": "00000000-0000-4000-8000-00000000000a"}')`
 	)
-	loop := func(statement string) string { return "DO $$ BEGIN FOR i IN 1..50 LOOP " + statement + "; END LOOP; END $$" }
+	loop := func(statement string) string {
+		return "DO $$ BEGIN FOR i IN 1..50 LOOP " + statement + "; END LOOP; END $$"
+	}
 	for _, shape := range []struct{ name, send, insert string }{
 		{"statement", "SELECT " + send, insert},
 		{"loop", loop("PERFORM " + send), loop(insert)},
