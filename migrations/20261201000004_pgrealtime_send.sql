@@ -29,7 +29,7 @@ CALL pgrealtime_meta.remember_function('send', 'realtime.send(jsonb, text, text,
 -- +goose StatementBegin
 CREATE OR REPLACE FUNCTION realtime.send(
   payload jsonb, event text, topic text,
-  private boolean DEFAULT coalesce(current_setting('realtime.default_private', true) !~* '^(off|false|no|0)$', true)
+  private boolean DEFAULT (lower(current_setting('realtime.default_private', true)) = ANY ('{off,false,no,0}')) IS NOT TRUE
 ) RETURNS void
 LANGUAGE plpgsql AS $$
 DECLARE
@@ -41,7 +41,7 @@ BEGIN
     RAISE invalid_parameter_value USING MESSAGE = 'a topic takes 1 to 255 bytes, and an event at most 255';
   END IF;
   IF jsonb_typeof(payload) = 'object' AND NOT payload ? 'id' THEN
-    payload := payload || jsonb_build_object('id', id);
+    payload := jsonb_set(payload, '{id}', to_jsonb(id));
   END IF;
   ignored := set_config('realtime.topic', topic, true);
   INSERT INTO realtime.messages (id, topic, extension, event, payload, private)
@@ -57,7 +57,7 @@ CALL pgrealtime_meta.remember_function('send', 'realtime.send_binary(bytea, text
 -- +goose StatementBegin
 CREATE OR REPLACE FUNCTION realtime.send_binary(
   payload bytea, event text, topic text,
-  private boolean DEFAULT coalesce(current_setting('realtime.default_private', true) !~* '^(off|false|no|0)$', true)
+  private boolean DEFAULT (lower(current_setting('realtime.default_private', true)) = ANY ('{off,false,no,0}')) IS NOT TRUE
 ) RETURNS void
 LANGUAGE plpgsql AS $$
 DECLARE

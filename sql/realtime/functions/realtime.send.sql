@@ -1,6 +1,6 @@
 -- Generated from migrations/ by `go test ./sql/realtime -update`. Do not edit.
 
-CREATE OR REPLACE FUNCTION realtime.send(payload jsonb, event text, topic text, private boolean DEFAULT COALESCE((current_setting('realtime.default_private'::text, true) !~* '^(off|false|no|0)$'::text), true))
+CREATE OR REPLACE FUNCTION realtime.send(payload jsonb, event text, topic text, private boolean DEFAULT ((lower(current_setting('realtime.default_private'::text, true)) = ANY ('{off,false,no,0}'::text[])) IS NOT TRUE))
  RETURNS void
  LANGUAGE plpgsql
 AS $function$
@@ -13,7 +13,7 @@ BEGIN
     RAISE invalid_parameter_value USING MESSAGE = 'a topic takes 1 to 255 bytes, and an event at most 255';
   END IF;
   IF jsonb_typeof(payload) = 'object' AND NOT payload ? 'id' THEN
-    payload := payload || jsonb_build_object('id', id);
+    payload := jsonb_set(payload, '{id}', to_jsonb(id));
   END IF;
   ignored := set_config('realtime.topic', topic, true);
   INSERT INTO realtime.messages (id, topic, extension, event, payload, private)

@@ -1,6 +1,6 @@
 -- Generated from migrations/ by `go test ./sql/realtime -update`. Do not edit.
 
-CREATE OR REPLACE FUNCTION realtime.send_binary(payload bytea, event text, topic text, private boolean DEFAULT COALESCE((current_setting('realtime.default_private'::text, true) !~* '^(off|false|no|0)$'::text), true))
+CREATE OR REPLACE FUNCTION realtime.send_binary(payload bytea, event text, topic text, private boolean DEFAULT ((lower(current_setting('realtime.default_private'::text, true)) = ANY ('{off,false,no,0}'::text[])) IS NOT TRUE))
  RETURNS void
  LANGUAGE plpgsql
 AS $function$
