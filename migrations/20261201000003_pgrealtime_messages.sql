@@ -101,6 +101,7 @@ BEGIN
   FOR item IN
     SELECT * FROM (VALUES ('binary_payload', 'bytea'), ('seq', 'bigint'), ('expires_at', 'timestamp')) AS wanted (name, type)
     WHERE NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = messages AND attname = name)
+    ORDER BY name
   LOOP
     EXECUTE format('ALTER TABLE realtime.messages ADD COLUMN %I %s', item.name, item.type);
     CALL pgrealtime_meta.remember('messages', 'column ' || item.name,

@@ -10,8 +10,8 @@ CREATE TABLE realtime.messages (
   private boolean DEFAULT false,
   inserted_at timestamp without time zone NOT NULL DEFAULT timezone('UTC'::text, now()),
   updated_at timestamp without time zone NOT NULL DEFAULT timezone('UTC'::text, now()),
-  seq bigint DEFAULT nextval('realtime.messages_seq'::regclass),
   expires_at timestamp without time zone,
+  seq bigint DEFAULT nextval('realtime.messages_seq'::regclass),
   PRIMARY KEY (id, inserted_at)
 ) PARTITION BY RANGE (inserted_at);
 CREATE INDEX messages_expiry_index ON ONLY realtime.messages USING btree (expires_at) WHERE (expires_at IS NOT NULL);
