@@ -47,7 +47,7 @@ func loadKeys(dir string) (keys, error) {
 }
 
 func (k keys) save(path string) error {
-	content, err := json.Marshal(k)
+	content, err := json.Marshal(k) //nolint:gosec // Keeping the secret is the purpose.
 	if err == nil {
 		// Under root, Postgres runs as another user, who has to pass through this folder.
 		err = os.MkdirAll(filepath.Dir(path), 0o711) //nolint:gosec // It cannot be listed, and all in it is private.

@@ -9,11 +9,11 @@ import (
 func TestParseServer(t *testing.T) {
 	t.Parallel()
 	for address, want := range map[string]string{
-		"localhost:4000":                                       "http://localhost:4000",
-		"http://[::1]:4000/":                                   "http://[::1]:4000",
-		"wss://example.test/realtime/v1":                       "https://example.test",
-		"ws://example.test/app/realtime/v1/websocket?apikey=k": "http://example.test/app",
-		"ws://example.test/socket/websocket":                   "http://example.test",
+		"localhost:4000":                                    "http://localhost:4000",
+		"http://[::1]:4000/":                                "http://[::1]:4000",
+		"wss://example.test/realtime/v1":                    "https://example.test",
+		"ws://example.test/app/realtime/v1/websocket?vsn=1": "http://example.test/app",
+		"ws://example.test/socket/websocket":                "http://example.test",
 	} {
 		if got, err := ParseServer(address); err != nil || got.String() != want {
 			t.Errorf("%s gives %v, %v; want %s", address, got, err, want)

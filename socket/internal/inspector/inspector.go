@@ -58,6 +58,6 @@ func serve(w http.ResponseWriter, r *http.Request) {
 		w.WriteHeader(http.StatusNoContent)
 	default:
 		header.Set("Content-Type", contentTypes[path.Ext(name)])
-		_, _ = w.Write(content)
+		_, _ = w.Write(content) //nolint:gosec // An embedded file, which the request only selects.
 	}
 }
