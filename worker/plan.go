@@ -1,0 +1,277 @@
+package worker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"pgrealtime/policies"
+	"pgrealtime/worker/internal/filter"
+)
+
+type planKey struct {
+	binding int
+	table   uint32
+}
+
+// plan is a binding applied to one table, for as long as the table's rules and
+// the subscriber's identity stay the same.
+type plan struct {
+	binding  *binding
+	rules    *policies.Rules
+	identity *policies.Identity
+
+	// problem, if set, is why the binding delivers nothing. told is the last one
+	// that the subscriber heard.
+	problem, told string
+	prepared      bool
+
+	exact []exactTerm
+	// The other terms, as a condition for Postgres on some columns.
+	condition string
+	args      []string
+	columns   []int
+	// keyFilter is set if the filter reads only the key.
+	keyFilter bool
+	selection string // equal for equal Select lists
+
+	// selected has the identity's value for each of the rules' selectors, if
+	// selective is set.
+	selected         []policies.Value
+	selective, asked bool
+}
+
+// exactTerm is a filter term that Go decides exactly as Postgres would.
+type exactTerm struct {
+	filter.Term
+	column int
+	values map[string]bool // as Postgres prints them
+	number int64
+}
+
+// plan returns the subscription's plan, which is new if anything has changed.
+func (s *Subscription) plan(b *binding, rules *policies.Rules, id *policies.Identity) *plan {
+	key := planKey{b.index, rules.OID}
+	old := s.plans[key]
+	if old != nil && old.rules == rules && old.identity.Digest() == id.Digest() {
+		return old
+	}
+	p := &plan{binding: b, rules: rules, identity: id, keyFilter: true, selection: fmt.Sprintf("%q", b.Select)}
+	if old != nil {
+		p.told = old.told
+	}
+	if p.problem = p.checkColumns(); p.problem == "" {
+		p.split()
+	}
+	if s.plans == nil || len(s.plans) >= maxTargets {
+		s.plans = map[planKey]*plan{}
+	}
+	s.plans[key] = p
+	return p
+}
+
+func (p *plan) checkColumns() string {
+	rules := p.rules
+	if rules.Denial != nil {
+		return rules.Denial.Advice
+	}
+	names := slices.Clone(p.binding.Select)
+	for _, term := range p.binding.terms {
+		names = append(names, term.Column)
+	}
+	for _, name := range names {
+		quoted := pgx.Identifier{name}.Sanitize()
+		if i := rules.Column(name); i < 0 {
+			return fmt.Sprintf("the table %s has no column %s; check the name and its letter case", rules.SQL(), quoted)
+		} else if !rules.Columns[i].Granted {
+			role := pgx.Identifier{rules.Role}.Sanitize()
+			return fmt.Sprintf("the role %[1]s may not read the column %[2]s; run: GRANT SELECT (%[2]s) ON %[3]s TO %[1]s;", role, quoted, rules.SQL())
+		}
+	}
+	return ""
+}
+
+// split sorts the terms into those for Go and those for Postgres.
+func (p *plan) split() {
+	for _, term := range p.binding.terms {
+		i := p.rules.Column(term.Column)
+		p.keyFilter = p.keyFilter && slices.Contains(p.rules.Key, i)
+		if exactInGo(&term, &p.rules.Columns[i]) {
+			p.exact = append(p.exact, exactTerm{Term: term, column: i})
+		} else if !slices.Contains(p.columns, i) {
+			p.columns = append(p.columns, i)
+		}
+	}
+}
+
+func exactInGo(term *filter.Term, c *policies.Column) bool {
+	switch term.Operator {
+	case "eq", "neq", "in", "isdistinct":
+		return c.Exact
+	case "is":
+		return c.Exact && (term.Values[0] == "null" || c.TypeOID == pgtype.BoolOID)
+	case "lt", "lte", "gt", "gte":
+		return c.TypeOID == pgtype.Int2OID || c.TypeOID == pgtype.Int4OID || c.TypeOID == pgtype.Int8OID
+	}
+	return false
+}
+
+// holds evaluates the term on a value that is not absent.
+func (t *exactTerm) holds(v *value) bool {
+	var result bool
+	switch t.Operator {
+	case "is":
+		switch t.Values[0] {
+		case "true", "false":
+			result = v.state == present && v.text[0] == t.Values[0][0]
+		default:
+			result = v.state == null
+		}
+		return result != t.Not
+	case "isdistinct":
+		return (v.state == null || !t.values[v.text]) != t.Not
+	case "eq", "in":
+		result = t.values[v.text]
+	case "neq":
+		result = !t.values[v.text]
+	default:
+		n, err := strconv.ParseInt(v.text, 10, 64)
+		if err != nil {
+			return false
+		}
+		result = n < t.number && t.Operator[0] == 'l' || n > t.number && t.Operator[0] == 'g' || n == t.number && len(t.Operator) == len("lte")
+	}
+	return v.state == present && result != t.Not
+}
+
+// errand is a question that a plan needs answered before it can be used.
+type errand struct {
+	*policies.Question
+	plan *plan
+	term *filter.Term
+	done func()
+}
+
+// preparePlans has Postgres check the filters' values and spell them its own
+// way and, if selectors is set, say what each identity's policy compares with.
+func (w *Worker) preparePlans(ctx context.Context, session *policies.Session, plans []*plan, selectors bool) error {
+	var errands []errand
+	for _, p := range plans {
+		if p.problem == "" && !p.prepared {
+			more, err := w.filterErrands(ctx, session, p)
+			if err != nil {
+				return err
+			}
+			errands = append(errands, more...)
+		}
+		if selectors && p.problem == "" && !p.asked && p.rules.Enforced && len(p.rules.Selectors) > 0 && p.indexTerm() == nil {
+			q := p.rules.Selects(p.identity)
+			errands = append(errands, errand{Question: q, plan: p, done: func() { p.selected, p.selective = q.Answer, true }})
+		}
+	}
+	questions := make([]*policies.Question, len(errands))
+	for i, e := range errands {
+		questions[i] = e.Question
+	}
+	if err := session.Ask(ctx, questions...); err != nil {
+		return err
+	}
+	for _, e := range errands {
+		switch {
+		case e.Err == nil:
+			e.done()
+		case e.term == nil: // it goes unindexed, and the check of a row reports the error
+		case policies.Passing(e.Err) && !errors.Is(e.Err, policies.ErrTimeout):
+			return e.Err
+		case e.plan.problem == "":
+			w.log.Info("Postgres rejects a filter", "table", e.plan.rules.SQL(), "error", e.Err)
+			e.plan.problem = filterProblem(e.term, e.plan.rules, e.Err)
+		}
+	}
+	for _, p := range plans {
+		p.prepared, p.asked = true, p.asked || selectors
+	}
+	return nil
+}
+
+func (w *Worker) filterErrands(ctx context.Context, session *policies.Session, p *plan) (errands []errand, err error) {
+	for i := range p.exact {
+		term := &p.exact[i]
+		if term.Operator == "is" {
+			continue
+		}
+		// No length: a value that is too long matches nothing rather than being cut.
+		typeName, _, _ := strings.Cut(p.rules.Columns[term.column].Type, "(")
+		values := policies.NewImages(1)
+		for _, text := range term.Values {
+			values.Add([]policies.Value{{Text: text}})
+		}
+		q := &policies.Question{Images: values, Unhurried: true, SQL: "SELECT pg_catalog.format('%s', v::" + typeName + ") FROM pg_catalog.unnest($1::pg_catalog.text[]) v"}
+		errands = append(errands, errand{q, p, &term.Term, func() {
+			term.values = map[string]bool{}
+			for _, v := range q.Answer {
+				term.values[v.Text] = true
+				term.number, _ = strconv.ParseInt(v.Text, 10, 64) // only integers are compared by size
+			}
+		}})
+	}
+
+	var conditions []string
+	p.args = nil
+	for i := range p.binding.terms {
+		term := &p.binding.terms[i]
+		index := p.rules.Column(term.Column)
+		column := &p.rules.Columns[index]
+		if exactInGo(term, column) {
+			continue
+		}
+		t, err := w.types.get(ctx, session, column.TypeOID)
+		if err != nil {
+			return nil, err
+		}
+		parameter := func(args *[]string, offset int) func(string) string {
+			return func(value string) string {
+				*args = append(*args, value)
+				if t.Opaque && !strings.Contains(term.Operator, "like") && !strings.Contains(term.Operator, "match") {
+					return fmt.Sprintf("$%d::%s", offset+len(*args), column.Type) // a composite literal needs its type
+				}
+				return fmt.Sprintf("$%d", offset+len(*args))
+			}
+		}
+		conditions = append(conditions, term.SQL(column.SQL(), parameter(&p.args, len(p.columns))))
+
+		// A trial of this term alone. A pattern is only parsed when it meets a value.
+		q := &policies.Question{Images: policies.NewImages(1)}
+		if column.Exact && (column.TypeOID == pgtype.TextOID || column.TypeOID == pgtype.VarcharOID) {
+			q.Images.Add([]policies.Value{{}})
+		}
+		q.SQL = p.rules.Select([]int{index}, 1, term.SQL(column.SQL(), parameter(&q.Args, 1)))
+		errands = append(errands, errand{q, p, term, func() {}})
+	}
+	p.condition = strings.Join(conditions, " AND ")
+	return errands, nil
+}
+
+func filterProblem(term *filter.Term, rules *policies.Rules, err error) string {
+	column := rules.Columns[rules.Column(term.Column)]
+	if strings.HasPrefix(sqlState(err), "42") {
+		return fmt.Sprintf("the operator %s does not apply to the column %s of %s, whose type is %s", term.Operator, column.SQL(), rules.SQL(), column.Type)
+	}
+	return fmt.Sprintf("the filter's value is not valid for %s on the column %s of %s, whose type is %s", term.Operator, column.SQL(), rules.SQL(), column.Type)
+}
+
+// indexTerm returns a term that lists the values which a matching row can have.
+func (p *plan) indexTerm() *exactTerm {
+	for i := range p.exact {
+		if t := &p.exact[i]; !t.Not && (t.Operator == "eq" || t.Operator == "in") {
+			return t
+		}
+	}
+	return nil
+}
