@@ -1,0 +1,58 @@
+package hub
+
+import (
+	"context"
+	"strings"
+
+	"pgrealtime/policies"
+	"pgrealtime/worker"
+)
+
+// sink is a channel as the worker sees it.
+type sink struct{ *Channel }
+
+func stored(m *worker.Message) *Broadcast {
+	return &Broadcast{Topic: m.Topic, Event: m.Event, Payload: []byte(m.Payload), Binary: m.Binary, ID: m.ID, Cursor: m.Cursor}
+}
+
+func (s sink) Message(m *worker.Message) {
+	b, _ := m.Shared.(*Broadcast)
+	if b == nil {
+		b = stored(m)
+		m.Shared = b
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	own := !s.self && s.idPrefix != "" && strings.HasPrefix(m.ID, s.idPrefix)
+	if !s.closed && s.hears.broadcast && !own && !s.replay.covers(m.ID) {
+		s.client.Broadcast(b)
+		s.hub.metrics.broadcasts.Inc()
+	}
+}
+
+func (s sink) Change(change *worker.Change, bindings []int, last bool) {
+	if s.Do(func() { s.client.Change(change, bindings, last) }) {
+		s.hub.metrics.changes.Inc()
+	}
+}
+
+func (s sink) Cursor(cursor string) { s.Do(func() { s.client.Cursor(cursor) }) }
+
+func (s sink) Problem(text string) { s.Do(func() { s.client.Problem(text) }) }
+
+func (s sink) Gap(cause string) {
+	s.End(Refuse(Gap, "there is a gap in this channel's events, because %s; read the current state from the database, and join again", cause))
+}
+
+func (s sink) Busy() bool { return s.client.Busy() }
+
+func (s sink) Drained(ctx context.Context) { s.client.Drained(ctx) }
+
+func (s sink) Reauthorize(ctx context.Context) error {
+	err := s.recheck(ctx, nil)
+	if err != nil && !policies.Passing(err) {
+		s.End(refusal(err, policies.Read, s.room.Topic.Name))
+		return nil
+	}
+	return err
+}
