@@ -70,7 +70,7 @@ type Worker struct {
 	stream    stream
 	snapshot  atomic.Pointer[snapshot]
 	types     typeCache
-	warnings warnings
+	warnings  warnings
 	published atomic.Pointer[publishedTables]
 
 	// life ends the lanes, which goroutines waits for.

@@ -63,7 +63,9 @@ func closeQuote(sql string, i int) int {
 	return i
 }
 
-func (t token) name() bool { return t.text[0] == '"' || wordByte(t.text[0]) && (t.text[0] < '0' || t.text[0] > '9') }
+func (t token) name() bool {
+	return t.text[0] == '"' || wordByte(t.text[0]) && (t.text[0] < '0' || t.text[0] > '9')
+}
 
 func textAt(tokens []token, i int) string {
 	if i < 0 || i >= len(tokens) {

@@ -175,7 +175,6 @@ func (g *Group) unadmit() {
 	g.admitted--
 }
 
-
 func (g *Group) all() []*Conn {
 	g.mu.Lock()
 	defer g.mu.Unlock()

@@ -82,8 +82,8 @@ type Hub struct {
 	logLimit  *rate.Limiter
 	logNotice rate.Sometimes
 	metrics   struct {
-		channels                        prometheus.Gauge
-		refusals                        *prometheus.CounterVec
+		channels                       prometheus.Gauge
+		refusals                       *prometheus.CounterVec
 		broadcasts, changes, presences prometheus.Counter
 	}
 

@@ -3,8 +3,8 @@ package rest
 
 import (
 	"bytes"
-	"errors"
 	"cmp"
+	"errors"
 	"io"
 	"log/slog"
 	"mime"
