@@ -14,6 +14,7 @@ CREATE TABLE IF NOT EXISTS pgrealtime_meta.ledger (
   PRIMARY KEY (step, object)
 );
 -- Whoever writes here runs SQL as the one who goes down, so default privileges must not open it.
+ALTER TABLE pgrealtime_meta.ledger ENABLE ROW LEVEL SECURITY;
 -- +goose StatementBegin
 DO $$
 DECLARE

@@ -25,6 +25,9 @@ func main() {
 		HideHelpCommand: true,
 		Commands: []*cli.Command{
 			serveCommand(),
+			migrateCommand(),
+			doctorCommand(),
+			uninstallCommand(),
 		},
 	}
 	explainUsageErrors(app.Commands)
