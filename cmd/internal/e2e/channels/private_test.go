@@ -71,7 +71,7 @@ func TestPrivateChannels(t *testing.T) {
 		s.db.Exec(t, `select realtime.send('{}', 'secret', 'mismatched', true), realtime.send('{}', 'marker', 'mismatched', false)`)
 		hears(t, ch, "marker")
 		e2e.Eventually(t, "the mismatch to count", func() bool { return s.Metric(t, metric) == before+1 })
-		s.WaitLog(t, "DEBUG", "mismatched", "private", "public")
+		s.WaitLog(t, "DEBUG", "mismatched", "privacy mismatch")
 	})
 
 	t.Run("public and private never meet", func(t *testing.T) {
@@ -210,7 +210,7 @@ func TestAnImmutableClaimsFunctionStillTellsUsersApart(t *testing.T) {
 	db.Exec(t, `
 		create function me() returns text immutable language sql as $$ select current_setting('request.jwt.claim.sub', true) $$;
 		create policy own on realtime.messages for select using (topic = me())`)
-	server := e2e.Serve(t, db.URL, "--pool-size", "2")
+	server := e2e.Serve(t, db.URL, "--pool-size", "4")
 	a, b := server.Connect(t, e2e.Options{Key: e2e.User(e2e.UserA)}), server.Connect(t, e2e.Options{Key: e2e.User(e2e.UserB)})
 	// Postgres moves to a cached plan after five runs of a statement.
 	for range 20 {
