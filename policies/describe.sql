@@ -3,7 +3,7 @@
 WITH who AS (
   SELECT oid, rolsuper, rolbypassrls, rolname FROM pg_roles WHERE rolname = $2::text
 ), policy AS (
-  SELECT p.* FROM pg_policy p, who
+  SELECT p.xmin, p.* FROM pg_policy p, who
   WHERE p.polrelid = $1::oid AND p.polcmd IN ('r', 'a', '*')
     AND EXISTS (SELECT FROM unnest(p.polroles) r WHERE CASE WHEN r = 0 THEN true ELSE pg_has_role(who.oid, r, 'USAGE') END)
 ), dependency AS (
