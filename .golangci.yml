@@ -64,4 +64,5 @@ issues:
   max-same-issues: 0
 
 run:
+  build-tags: [pgbouncer]
   allow-parallel-runners: true
