@@ -28,6 +28,9 @@ func main() {
 			migrateCommand(),
 			doctorCommand(),
 			uninstallCommand(),
+			devCommand(),
+			tokenCommand(),
+			listenCommand(),
 		},
 	}
 	explainUsageErrors(app.Commands)

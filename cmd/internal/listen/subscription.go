@@ -11,10 +11,8 @@ import (
 
 const joinRef = "join"
 
-// finalReasons are the refusals that a later join would meet again.
-var finalReasons = []string{
-	"unauthorized", "private_unauthorized", "unmatched_topic", "invalid_join_payload", "pg_filter_invalid",
-}
+// passingReasons are the refusals that a later join may not meet again.
+var passingReasons = []string{"database_unavailable", "check_timeout", "rate_limited", "gap", "pg_publication_missing"}
 
 // subscription is the state of the channel that outlives a connection.
 type subscription struct {
@@ -95,7 +93,7 @@ func (s *subscription) receiveJoinReply(payload []byte) error {
 	response := reply.Response
 	if reply.Status != "ok" {
 		err := fmt.Errorf("join refused (%s): %s", response.Reason, response.Message)
-		if slices.Contains(finalReasons, response.Reason) {
+		if !slices.Contains(passingReasons, response.Reason) {
 			return finalError{err}
 		}
 		return err

@@ -22,6 +22,7 @@ import { decode } from "./frames.js";
 
 const HEARTBEAT_MS = 25_000;
 const RETRY_MS = 2_000;
+const PASSING_REASONS = ["database_unavailable", "check_timeout", "rate_limited", "gap"];
 
 /** One channel on a socket of its own. It rejoins by cursor until it is closed or refused. */
 export class Channel {
@@ -137,6 +138,7 @@ export class Channel {
       postgres_changes: settings.table ? [binding(settings.table, settings.filter)] : [],
     };
     this.#push("phx_join", { config, resume_from: this.#cursor }, ({ status, response }) => {
+      if (this.#cursor && PASSING_REASONS.includes(response.reason)) return this.#rejoin(response.message);
       if (status !== "ok") return this.#refuse(`Join refused: ${response.reason}`, response.message);
       const missed = response.resumed ? ", with nothing missed" : ", but events may have been missed";
       this.#observer.status(`Joined ${settings.topic}${this.#cursor ? missed : ""}`);
@@ -175,7 +177,9 @@ export class Channel {
 
   /** @param {import("./frames.js").Frame} frame */
   #receive({ ref, event, payload }) {
-    this.#cursor = payload?.cursor && event !== "broadcast" ? payload.cursor : (payload?.meta?.cursor ?? this.#cursor);
+    // In a broadcast, only meta is the server's word.
+    if (event === "broadcast") this.#cursor = payload.meta?.cursor ?? this.#cursor;
+    if (event === "postgres_changes" || event === "cursor") this.#cursor = payload.cursor ?? this.#cursor;
     switch (event) {
       case "phx_reply":
         this.#pending.get(ref)?.(payload);

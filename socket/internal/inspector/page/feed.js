@@ -1,3 +1,5 @@
+import { instantiate } from "./template.js";
+
 const MAX_ENTRIES = 200;
 const MAX_CHARACTERS = 10_000;
 const ONE_LINE = 240;
@@ -52,7 +54,7 @@ export class Feed {
  * @returns {HTMLElement}
  */
 function render({ kind, title, note, data, time }) {
-  const entry = document.getElementById("entry").content.firstElementChild.cloneNode(true);
+  const entry = instantiate("entry");
   entry.dataset.kind = kind;
   entry.querySelector(".kind").textContent = kind;
   entry.querySelector("strong").textContent = title;

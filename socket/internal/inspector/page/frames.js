@@ -20,9 +20,11 @@ const SHOWN_BYTES = 256;
  * @returns {any}
  */
 export function parseExact(text) {
-  return JSON.parse(text, (_key, value, context) =>
-    typeof value === "number" && context && String(value) !== context.source ? JSON.rawJSON(context.source) : value,
-  );
+  const { rawJSON } = /** @type {{rawJSON?: (source: string) => object}} */ (JSON);
+  /** @type {(key: string, value: unknown, context?: {source: string}) => unknown} */
+  const revive = (_key, value, context) =>
+    rawJSON && typeof value === "number" && String(value) !== context.source ? rawJSON(context.source) : value;
+  return JSON.parse(text, revive);
 }
 
 /**

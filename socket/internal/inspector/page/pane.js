@@ -2,13 +2,13 @@ import { Channel } from "./channel.js";
 import { Feed } from "./feed.js";
 import { parseExact } from "./frames.js";
 import { Roster } from "./roster.js";
+import { instantiate } from "./template.js";
 
 const STATES = { idle: "Not joined", joining: "Joining…", joined: "Joined", refused: "Refused" };
 
 /** One client on the page: its settings, its channel and what that receives. */
 export class Pane {
-  /** @type {HTMLElement} */
-  element = document.getElementById("pane").content.firstElementChild.cloneNode(true);
+  element = instantiate("pane");
   feed = new Feed(this.part(".feed"));
   #roster = new Roster(this.part(".presence ul"));
   /** @type {Channel | undefined} */
@@ -54,9 +54,10 @@ export class Pane {
    * @param {(fields: Record<string, HTMLInputElement>) => void} handle
    */
   onSubmit(selector, handle) {
-    this.part(selector).onsubmit = (/** @type {SubmitEvent} */ event) => {
+    const form = this.part(selector);
+    form.onsubmit = (/** @type {SubmitEvent} */ event) => {
       event.preventDefault();
-      handle(event.target.elements);
+      handle(form.elements);
     };
   }
 
