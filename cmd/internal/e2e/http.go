@@ -17,7 +17,7 @@ type Response struct {
 }
 
 // httpClient keeps no connection open, so that none counts against a limit or outlives a restart.
-var httpClient = &http.Client{Timeout: Timeout, Transport: &http.Transport{DisableKeepAlives: true}}
+var httpClient = &http.Client{Timeout: Timeout, Transport: &http.Transport{DisableKeepAlives: true, ExpectContinueTimeout: Timeout}}
 
 // Fetch makes one HTTP request. The header, as names and values, and the body may be nil.
 func Fetch(t testing.TB, method, url string, header map[string]string, body []byte) Response {

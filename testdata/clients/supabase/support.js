@@ -54,7 +54,22 @@ export async function user(t, { memberOf, seconds } = {}) {
     token = sign({ role: 'authenticated', sub: id })
     await client.realtime.setAuth(token)
   }
-  return { id, refresh, channel: (topic, config = {}) => client.channel(topic, { config }) }
+  const channel = (topic, config = {}) => {
+    const made = client.channel(topic, { config })
+    if (config.private && CLIENT === 'supabase-v1') sendPrivate(made)
+    return made
+  }
+  return { id, refresh, channel }
+}
+
+/**
+ * supabase-js 2.39 predates private channels and leaves the flag out of its join, so this puts it in.
+ * @param {any} channel
+ */
+function sendPrivate(channel) {
+  const update = channel.updateJoinPayload.bind(channel)
+  channel.updateJoinPayload = (payload) =>
+    update(payload.config ? { ...payload, config: { ...payload.config, private: true } } : payload)
 }
 
 /**

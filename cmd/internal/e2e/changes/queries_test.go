@@ -79,11 +79,8 @@ func TestSubscriptionsCostTheDatabaseNothing(t *testing.T) {
 	c := s.Connect(t, e2e.Options{Key: e2e.User(e2e.UserA)})
 	channels := make([]*e2e.Channel, subscriptions)
 	for i := range channels {
-		channels[i] = c.StartJoin(fmt.Sprint("room", i), joinPayload(filtered(fmt.Sprintf("room=in.(0,%d)", i))))
-	}
-	for _, ch := range channels {
-		ch.Next("phx_reply").OK(t)
-		ch.Next("system").OK(t)
+		channels[i] = c.Join(fmt.Sprint("room", i), joinPayload(filtered(fmt.Sprintf("room=in.(0,%d)", i))))
+		channels[i].Next("system").OK(t)
 	}
 	if now := storedRows(); now != rows {
 		t.Errorf("subscribing stored %d rows", now-rows)

@@ -45,7 +45,10 @@ func TestSizeAndCountLimits(t *testing.T) {
 				ch.Broadcast("too large", filler(limit.message))
 				mentions(t, complaint(t, ch.Client), "max-message-bytes")
 				token := e2e.Token("anon", "")
-				mentions(t, failed(t, s.Post(t, eventPath(t, "too large"), token, filler(limit.message)), http.StatusRequestEntityTooLarge), "max-message-bytes")
+				// Asking first keeps an early refusal from racing with the upload.
+				header := map[string]string{"apikey": token, "Content-Type": "application/json", "Expect": "100-continue"}
+				response := e2e.Fetch(t, http.MethodPost, s.URL(eventPath(t, "too large")), header, []byte(filler(limit.message)))
+				mentions(t, failed(t, response, http.StatusRequestEntityTooLarge), "max-message-bytes")
 				accepted(t, s.Post(t, eventPath(t, "fits too"), token, filler(limit.message-300)))
 				hears(t, peer, "fits too")
 			})
