@@ -182,21 +182,28 @@ func (j *Judge) Run(ctx context.Context, id *Identity, topic string, write bool,
 	start := time.Now()
 	defer func() { j.slow.set(id, time.Since(start) > 5*quickBudget) }()
 
-	options := pgx.TxOptions{BeginQuery: "BEGIN READ ONLY; SET LOCAL lock_timeout = '1s'", CommitQuery: "ROLLBACK"}
+	mode := "READ ONLY"
 	if write {
-		options = pgx.TxOptions{BeginQuery: "BEGIN READ WRITE; SET LOCAL lock_timeout = '1s'"}
+		mode = "READ WRITE"
 	}
-	return pgx.BeginTxFunc(ctx, s.conn, options, func(tx pgx.Tx) error {
-		if _, err := tx.Conn().PgConn().ExecParams(ctx, assumeSQL, assumeArgs(id, topic, j.timeout), nil, nil, nil).Close(); err != nil {
+	tx, err := s.conn.BeginTx(ctx, pgx.TxOptions{BeginQuery: "BEGIN " + mode + "; SET LOCAL lock_timeout = '1s'"})
+	if err != nil {
+		return err
+	}
+	defer func() { _ = tx.Rollback(ctx) }() // the pool drops a connection that is left in a transaction
+	if _, err := tx.Conn().PgConn().ExecParams(ctx, assumeSQL, assumeArgs(id, topic, j.timeout), nil, nil, nil).Close(); err != nil {
+		return err
+	}
+	// Unprepared, so that no plan is shared between identities.
+	rows, _ := tx.Query(ctx, sql, append([]any{pgx.QueryExecModeCacheDescribe}, args...)...) // rows.Err reports the error
+	defer rows.Close()
+	for rows.Next() {
+		if err := scan(rows); err != nil {
 			return err
 		}
-		rows, _ := tx.Query(ctx, sql, args...) // rows.Err reports the error
-		defer rows.Close()
-		for rows.Next() {
-			if err := scan(rows); err != nil {
-				return err
-			}
-		}
+	}
+	if rows.Err() != nil || !write {
 		return rows.Err()
-	})
+	}
+	return tx.Commit(ctx)
 }

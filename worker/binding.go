@@ -53,6 +53,8 @@ func (w *Worker) parseBindings(bindings []Binding) ([]binding, error) {
 	return parsed, nil
 }
 
+func (b *binding) needsFull() bool { return b.Scope != "" && !b.Lenient }
+
 func (b *binding) wildcard() bool { return b.Schema == All || b.Table == All }
 
 // covers reports whether the binding listens to the table. A wildcard hears a
@@ -140,13 +142,10 @@ func (s *Subscription) validate(ctx context.Context) (problems []string, err err
 		case t.rules == nil:
 			problems = append(problems, fmt.Sprintf("there is no table %[1]s; check the name and its letter case, or create it and run: ALTER PUBLICATION %[2]s ADD TABLE %[1]s;", name.sql(), userPublication))
 		default:
-			p := s.plan(b, t.rules, id)
+			p := s.plan(b, t.rules, id, t.full)
 			plans = append(plans, p)
 			if !t.published {
 				problems = append(problems, unpublished(name))
-			}
-			if b.Scope != "" && !t.full && !b.Lenient {
-				problems = append(problems, fmt.Sprintf("scope needs whole old rows; run: ALTER TABLE %s REPLICA IDENTITY FULL; (for each partition, if it has any)", name.sql()))
 			}
 			w.advise(p, t)
 		}

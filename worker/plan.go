@@ -26,6 +26,7 @@ type plan struct {
 	binding  *binding
 	rules    *policies.Rules
 	identity *policies.Identity
+	unfit    bool // it has a scope, but the table does not log whole old rows
 
 	// problem, if set, is why the binding delivers nothing. told is the last one
 	// that the subscriber heard.
@@ -56,17 +57,19 @@ type exactTerm struct {
 }
 
 // plan returns the subscription's plan, which is new if anything has changed.
-func (s *Subscription) plan(b *binding, rules *policies.Rules, id *policies.Identity) *plan {
+// full says whether the table logs whole old rows.
+func (s *Subscription) plan(b *binding, rules *policies.Rules, id *policies.Identity, full bool) *plan {
+	unfit := b.needsFull() && !full
 	key := planKey{b.index, rules.OID}
 	old := s.plans[key]
-	if old != nil && old.rules == rules && old.identity.Digest() == id.Digest() {
+	if old != nil && old.rules == rules && old.identity.Digest() == id.Digest() && old.unfit == unfit {
 		return old
 	}
-	p := &plan{binding: b, rules: rules, identity: id, keyFilter: true, selection: fmt.Sprintf("%q", b.Select)}
+	p := &plan{binding: b, rules: rules, identity: id, unfit: unfit, keyFilter: true, selection: fmt.Sprintf("%q", b.Select)}
 	if old != nil {
 		p.told = old.told
 	}
-	if p.problem = p.checkColumns(); p.problem == "" {
+	if p.problem = p.check(); p.problem == "" {
 		p.split()
 	}
 	if s.plans == nil || len(s.plans) >= maxTargets {
@@ -76,10 +79,13 @@ func (s *Subscription) plan(b *binding, rules *policies.Rules, id *policies.Iden
 	return p
 }
 
-func (p *plan) checkColumns() string {
+func (p *plan) check() string {
 	rules := p.rules
 	if rules.Denial != nil {
 		return rules.Denial.Advice
+	}
+	if p.unfit {
+		return fmt.Sprintf("scope needs whole old rows; run, also for each partition: ALTER TABLE %s REPLICA IDENTITY FULL;", rules.SQL())
 	}
 	names := slices.Clone(p.binding.Select)
 	for _, term := range p.binding.terms {

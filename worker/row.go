@@ -21,6 +21,7 @@ type source struct {
 
 type sourceColumn struct {
 	name    string
+	now     string // its name in the catalog, or empty if it has none
 	typeOID uint32
 	json    *pgjson.Type
 }
@@ -40,20 +41,23 @@ func (s *source) load(ctx context.Context, w *Worker, session *policies.Session,
 	if s.loaded {
 		return nil
 	}
+	names, err := s.relation.currentNames(ctx, session, table)
+	if err != nil {
+		return err
+	}
 	s.columns = nil
-	for _, c := range s.relation.columns {
-		s.columns = append(s.columns, sourceColumn{name: c.name, typeOID: c.typeOID})
+	for i, c := range s.relation.columns {
+		s.columns = append(s.columns, sourceColumn{name: c.name, now: names[i], typeOID: c.typeOID})
 	}
 	// A publication with a column list leaves out generated columns on purpose.
 	listed := slices.ContainsFunc(table.Columns, func(c policies.Column) bool { return c.Generator == "" && s.column(c.Name) < 0 })
 	var generated []int
 	for i, c := range table.Columns {
 		if c.Generator != "" && !listed && s.column(c.Name) < 0 {
-			s.columns, generated = append(s.columns, sourceColumn{name: c.Name, typeOID: c.TypeOID}), append(generated, i)
+			s.columns, generated = append(s.columns, sourceColumn{name: c.Name, now: c.Name, typeOID: c.TypeOID}), append(generated, i)
 		}
 	}
 	for i := range s.columns {
-		var err error
 		if s.columns[i].json, err = w.types.get(ctx, session, s.columns[i].typeOID); err != nil {
 			return err
 		}
@@ -74,7 +78,7 @@ func (s *source) load(ctx context.Context, w *Worker, session *policies.Session,
 		}
 	}
 	for _, c := range s.columns {
-		if i := table.Column(c.name); c.json.Opaque && i >= 0 && table.Columns[i].TypeOID == c.typeOID {
+		if i := table.Column(c.now); c.json.Opaque && i >= 0 && table.Columns[i].TypeOID == c.typeOID {
 			column := &table.Columns[i]
 			if err := s.compute(ctx, w, session, table, column, []int{i}, "pg_catalog.to_jsonb("+column.SQL()+")",
 				func(v *value, result policies.Value) { v.json = result.Text }); err != nil {
@@ -87,7 +91,7 @@ func (s *source) load(ctx context.Context, w *Worker, session *policies.Session,
 }
 
 func (s *source) column(name string) int {
-	return slices.IndexFunc(s.columns, func(c sourceColumn) bool { return c.name == name })
+	return slices.IndexFunc(s.columns, func(c sourceColumn) bool { return c.now == name })
 }
 
 // places returns the index among the source's columns of each of the table's,

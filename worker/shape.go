@@ -34,7 +34,7 @@ func newLayout(s *source, v *view) *layout {
 	l := &layout{source: s, view: v, places: s.places(&v.rules.Table), selections: map[string]*selection{}}
 	for _, i := range v.rules.Key {
 		if c := v.rules.Columns[i]; c.Granted && l.places[i] >= 0 {
-			l.key, l.keys = append(l.key, l.places[i]), append(l.keys, c.Name)
+			l.key, l.keys = append(l.key, l.places[i]), append(l.keys, s.columns[l.places[i]].name)
 		}
 	}
 	return l
@@ -46,10 +46,10 @@ func (l *layout) selection(p *plan) *selection {
 	}
 	s, rules := &selection{json: []byte{'['}}, l.view.rules
 	for place, c := range l.source.columns {
-		// A column that has been dropped or renamed since has no grant of its own.
-		i := rules.Column(c.name)
+		// A column that has been dropped since has no grant of its own.
+		i := rules.Column(c.now)
 		granted := i >= 0 && rules.Columns[i].Granted || i < 0 && rules.WholeTable
-		if !granted || len(p.binding.Select) > 0 && !slices.Contains(p.binding.Select, c.name) && !slices.Contains(l.key, place) {
+		if !granted || len(p.binding.Select) > 0 && !slices.Contains(p.binding.Select, c.now) && !slices.Contains(l.key, place) {
 			continue
 		}
 		if s.columns = append(s.columns, place); len(s.columns) > 1 {

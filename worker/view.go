@@ -26,6 +26,9 @@ type view struct {
 	table lineageTable
 	role  string
 	rules *policies.Rules
+	// full says whether the table logs whole old rows. It is only read if scoped
+	// is set, because some watch needs it.
+	full, scoped bool
 
 	fresh   []*watch // not planned yet
 	planned []*watch
@@ -103,14 +106,20 @@ func (v *view) refresh(ctx context.Context, worker *Worker, session *policies.Se
 	if err != nil {
 		return err
 	}
-	if rules != v.rules {
-		v.rules, v.fresh, v.planned = rules, append(v.fresh, v.planned...), nil
+	full := v.full
+	if v.scoped = v.scoped || slices.ContainsFunc(v.fresh, func(w *watch) bool { return w.binding.needsFull() }); v.scoped {
+		if err := session.Catalog(ctx, "SELECT "+fullSQL, []any{v.table.oid}, []any{&full}, nil); err != nil {
+			return err
+		}
+	}
+	if rules != v.rules || full != v.full {
+		v.rules, v.full, v.fresh, v.planned = rules, full, append(v.fresh, v.planned...), nil
 		v.reindex()
 	}
 	var plans []*plan
 	for _, w := range v.fresh {
 		if m := w.member; !m.gone {
-			w.plan = m.plan(w.binding, rules, m.identity)
+			w.plan = m.plan(w.binding, rules, m.identity, full)
 			plans = append(plans, w.plan)
 		}
 	}

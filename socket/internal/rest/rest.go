@@ -109,6 +109,7 @@ func (a *api) route(handle func(*request) *failure) http.Handler {
 		case http.MethodPost:
 			if f := a.serve(w, r, handle); f != nil {
 				a.hub.Note(a.log, "request refused", r.PathValue("topic"), f.Refusal)
+				a.discard(w, r)
 				httpapi.Error(w, f.code(), f.Message)
 			} else {
 				httpapi.Reply(w, http.StatusAccepted, "message", "ok")
@@ -151,6 +152,15 @@ func (a *api) serve(w http.ResponseWriter, r *http.Request, handle func(*request
 	}
 	_ = controller.SetReadDeadline(time.Time{})
 	return handle(&request{r, identity, mediaType, body})
+}
+
+// discard reads what is left of a refused body, within bounds. A client that is
+// still sending would get a reset in place of the answer.
+func (a *api) discard(w http.ResponseWriter, r *http.Request) {
+	if limit := 4*int64(a.hub.MaxMessageBytes) + 16<<20; r.ContentLength <= limit && r.Header.Get("Expect") == "" {
+		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(2 * time.Second))
+		_, _ = io.CopyN(io.Discard, r.Body, limit) // the answer is the same whatever happens
+	}
 }
 
 func (a *api) authenticate(r *http.Request) (*policies.Identity, *failure) {
