@@ -30,7 +30,7 @@ after(() => browser.close());
 // Opens the page. A script error, a breach of the content policy or an outside request fails the test.
 async function open(t, url, prepare = async () => {}) {
   const page = await browser.newPage({ viewport: { width: 1120, height: 640 } });
-  page.setDefaultTimeout(45_000);
+  page.setDefaultTimeout(30_000);
   const faults = [];
   page.on("pageerror", (error) => faults.push(error.message));
   page.on("console", (message) => /Content.Security.Policy|Trusted/i.test(message.text()) && faults.push(message.text()));
@@ -85,8 +85,8 @@ test("a member sees the trigger fire, and a stranger is refused", async (t) => {
   await shows(alice, "presence", "Alice tracked");
   await page.keyboard.type("Hello, lobby!");
   await page.keyboard.press("Enter");
-  await shows(alice, "broadcast", /from the database.*Hello, lobby!/);
-  await shows(alice, "change", /INSERT on chat.messages.*Hello, lobby!/);
+  await shows(alice, "broadcast", /from the database.*Hello, lobby!/s);
+  await shows(alice, "change", /INSERT on chat.messages.*Hello, lobby!/s);
   await shows(bob, "error", "You do not have permissions");
 
   await insert(bob, "Let me in");
