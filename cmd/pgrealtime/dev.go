@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net"
@@ -43,6 +44,12 @@ func runDev(c *cli.Context) (err error) {
 	ctx, stop := signal.NotifyContext(c.Context, syscall.SIGHUP)
 	defer stop()
 	signal.Ignore(syscall.SIGPIPE)
+
+	defer func() {
+		if ctx.Err() != nil && errors.Is(err, context.Canceled) {
+			err = nil // Ctrl-C during the start is no failure.
+		}
+	}()
 
 	_, _ = fmt.Fprintln(c.App.ErrWriter, "Starting Postgres…")
 	session, err := dev.Start(ctx, dev.Options{

@@ -65,6 +65,7 @@ async function openDemo(t, prepare) {
 
 async function photograph(page, name) {
   if (!INSPECTOR_SCREENSHOTS) return;
+  await page.mouse.move(0, 0);
   for (const colorScheme of ["dark", "light"]) {
     await page.emulateMedia({ colorScheme });
     await page.screenshot({ path: path.join(INSPECTOR_SCREENSHOTS, `${name}-${colorScheme}.png`) });

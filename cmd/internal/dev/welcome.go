@@ -22,8 +22,7 @@ func (s *Session) Welcome(ctx context.Context, address net.Addr, tls bool) strin
 	var text strings.Builder
 	row := func(name, value string) { fmt.Fprintf(&text, "  %-14s %s\n", name, value) }
 
-	text.WriteString("\npgrealtime dev is ready.\n\n")
-	row("Inspector", server+"/inspector")
+	text.WriteString("\n")
 	row("API URL", server)
 	row("WebSocket URL", "ws"+strings.TrimPrefix(server, "http")+"/realtime/v1/websocket")
 	row("Database URL", s.DatabaseURL())
@@ -42,16 +41,18 @@ func (s *Session) Welcome(ctx context.Context, address net.Addr, tls bool) strin
 	if err != nil {
 		fmt.Fprintf(&text, "\nCannot %v\n", err)
 	} else {
-		text.WriteString("\nOpen the inspector, or paste these into other terminals.\n")
+		text.WriteString("\nTo see a trigger fire, paste these into other terminals.\n")
 		for _, step := range s.tour(server, demo) {
 			fmt.Fprintf(&text, "\n%s:\n\n    %s\n", step.purpose, shellLine(step.command))
 		}
 	}
 
+	// These lines come last because a small terminal shows no more.
+	fmt.Fprintf(&text, "\npgrealtime dev is ready. Watch it in a browser at %s/inspector\n", server)
 	if s.options.DataDir == "" {
-		text.WriteString("\nCtrl-C stops everything and deletes the database. To keep it, start with --data DIR.\n\n")
+		text.WriteString("Ctrl-C stops everything and deletes the database. To keep it, start with --data DIR.\n\n")
 	} else {
-		fmt.Fprintf(&text, "\nCtrl-C stops everything. The database and the keys stay in %s.\n\n", s.options.DataDir)
+		fmt.Fprintf(&text, "Ctrl-C stops everything. The database and the keys stay in %s.\n\n", s.options.DataDir)
 	}
 	return text.String()
 }
