@@ -23,8 +23,9 @@ func devCommand() *cli.Command {
 			&cli.StringFlag{Name: "postgres-bin", EnvVars: env("postgres-bin"), Usage: "the `DIR` that holds postgres and initdb"},
 			&cli.StringFlag{Name: "jwt-secret", EnvVars: []string{"JWT_SECRET"}, Usage: "sign and verify tokens with this `SECRET`", DefaultText: "a random one"},
 		}, serverFlags()...),
-		Subcommands: []*cli.Command{devTokenCommand(), devPostCommand()},
-		Action:      runDev,
+		Subcommands:     []*cli.Command{devTokenCommand(), devPostCommand()},
+		Action:          runDev,
+		HideHelpCommand: true,
 	}
 }
 

@@ -37,7 +37,7 @@ func loadKeys(dir string) (keys, error) {
 		return fresh, fresh.save(path)
 	}
 	if err != nil {
-		return keys{}, fmt.Errorf("read the keys of --data: %w", err)
+		return keys{}, fmt.Errorf("--data must name a folder that you can read: %w", err)
 	}
 	var kept keys
 	if json.Unmarshal(content, &kept) != nil || kept.Secret == "" || kept.Issued.IsZero() {

@@ -86,24 +86,13 @@ func (s *Session) tour(server string, demo Demo) []step {
 	return steps
 }
 
-// program is how a shell can run this very binary: by name if PATH leads to it,
-// else by its full path, which under `go run` lasts at least as long as we do.
+// program returns this binary's full path, because another terminal may have
+// another PATH. Under `go run`, the file lasts at least as long as the process.
 func program() string {
-	const name = "pgrealtime"
-	self, err := os.Executable()
-	if err != nil {
-		return name
+	if self, err := os.Executable(); err == nil {
+		return self
 	}
-	if found, err := exec.LookPath(name); err == nil && sameFile(found, self) {
-		return name
-	}
-	return self
-}
-
-func sameFile(a, b string) bool {
-	first, errFirst := os.Stat(a)
-	second, errSecond := os.Stat(b)
-	return errFirst == nil && errSecond == nil && os.SameFile(first, second)
+	return "pgrealtime"
 }
 
 // reachable turns "every interface" into an address that a client can dial.

@@ -43,7 +43,6 @@ func TestTheREADMEWordForWord(t *testing.T) {
 
 	dev := OpenDev(t, typed(commands[0]))
 	dev.Expect(t, "ready")
-	dev.Expect(t, "\n    pgrealtime listen ")
 	env = append(env, "PGREALTIME_URL="+dev.Value(t, "API URL"))
 
 	alice := Open(t, typed(commands[1]))
