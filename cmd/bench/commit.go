@@ -28,18 +28,10 @@ func notesTable(call string) string {
 		CREATE TRIGGER announce AFTER INSERT ON notes FOR EACH ROW EXECUTE FUNCTION announce()`
 }
 
-// byWriter checks one client that hears several writers. Only each writer's
-// own order is known, so each counts as a subscriber of the ledger.
-type byWriter struct {
-	*load.Ledger
-	writers int
-}
-
-func (b byWriter) Record(_, n int, at time.Time) error { return b.Ledger.Record(n%b.writers, n, at) }
-
-func (p commitPace) start(t *trial) (messages int, ledger byWriter) {
+// start returns the check for one client, which knows only each writer's own order.
+func (p commitPace) start(t *trial) (messages int, ledger load.Streams) {
 	messages = t.size(p.messages)
-	return messages, byWriter{load.NewLedger(p.writers, p.writers, messages), p.writers}
+	return messages, load.NewStreams(1, p.writers, messages)
 }
 
 // timedCommit runs a statement in a transaction, and starts the clock of

@@ -20,7 +20,7 @@ func manyTopics(fullSize int) runner {
 		if err != nil {
 			return nil, err
 		}
-		ledger := load.NewLedger(clients, clients, messages)
+		ledger := load.NewStreams(clients, topics, messages)
 		crowd, err := t.gather(ctx, s, clients, ledger)
 		if err != nil {
 			return nil, err

@@ -117,7 +117,7 @@ func (l *lab) describe() string {
 	text := fmt.Sprintf("%d cores (%s), %s, PostgreSQL %s. Rounds behind each median: %d.",
 		runtime.NumCPU(), processor, runtime.Version(), version, l.rounds)
 	if l.quick {
-		text += " Quick scale: the targets are set for ten times these sizes."
+		text += " Quick scale: every size is a tenth of what its name and its target assume."
 	}
 	if l.serverFlags != "" {
 		text += " Server flags: `" + l.serverFlags + "`."

@@ -83,6 +83,27 @@ func (l *Ledger) Complete() int { return l.complete }
 // Latencies returns the milliseconds that each delivery of a timed message took.
 func (l *Ledger) Latencies() []float64 { return l.latencies }
 
+// Streams checks clients that each read several streams, such as topics or
+// writers, with order only inside each. Message n belongs to stream n modulo
+// the number of streams, and is for client n modulo the number of clients.
+type Streams struct {
+	*Ledger
+	clients int
+}
+
+// NewStreams needs a number of streams that is a multiple of the clients.
+func NewStreams(clients, streams, capacity int) Streams {
+	return Streams{NewLedger(streams, streams, capacity), clients}
+}
+
+// Record implements Checker.
+func (s Streams) Record(client, n int, at time.Time) error {
+	if n%s.clients != client {
+		return fmt.Errorf("client %d got message %d, which was not meant for it", client, n)
+	}
+	return s.Ledger.Record(n%s.groups, n, at)
+}
+
 // Roll checks a room where each member must see each member once, in any order.
 type Roll struct {
 	members, unseen int

@@ -56,6 +56,22 @@ func TestLedgerCompletesAMessageWithItsLastReader(t *testing.T) {
 	}
 }
 
+func TestStreamsDemandOrderOnlyWithinAStream(t *testing.T) {
+	for name, c := range map[string]struct {
+		deliveries []delivery
+		want       string
+	}{
+		"interleaved":    {[]delivery{{0, 2}, {0, 0}, {1, 3}, {0, 4}, {1, 1}}, "fine"},
+		"lost":           {[]delivery{{0, 0}, {1, 3}, {0, 4}, {1, 1}}, "never got message 2"},
+		"reordered":      {[]delivery{{0, 4}}, "got message 4 where 0 was due"},
+		"someone else's": {[]delivery{{1, 0}}, "not meant for it"},
+	} {
+		if got := judge(NewStreams(2, 4, 5), 5, c.deliveries); !strings.Contains(got, c.want) {
+			t.Errorf("%s: got %q, want %q", name, got, c.want)
+		}
+	}
+}
+
 func TestRollNoticesAnUnseenMember(t *testing.T) {
 	for name, c := range map[string]struct {
 		deliveries []delivery
