@@ -72,8 +72,10 @@ async function photograph(page, name) {
   }
 }
 
-async function rest(event, type, body) {
-  const response = await fetch(`${DEV_URL}/api/broadcast/room%3Alobby/events/${event}?private=true`, {
+const rest = (event, type, body) => post(`broadcast/room%3Alobby/events/${event}?private=true`, type, body);
+
+async function post(route, type, body) {
+  const response = await fetch(`${DEV_URL}/api/${route}`, {
     method: "POST",
     headers: { apikey: SERVICE_KEY, "content-type": type },
     body,
@@ -131,7 +133,8 @@ test("payloads are shown as text, exactly and within bounds", async (t) => {
   assert.ok(await page.locator("main").evaluate((main) => main.scrollWidth <= main.clientWidth), "the page scrolls sideways");
   await photograph(page, "narrow");
 
-  for (let n = 0; n <= 210; n++) await rest("count", "application/json", JSON.stringify({ n }));
+  const messages = Array.from({ length: 211 }, (_, n) => ({ topic: "room:lobby", event: "count", payload: { n }, private: true }));
+  await post("broadcast", "application/json", JSON.stringify({ messages }));
   await shows(alice, "broadcast", '"n": 210');
   assert.equal(await alice.locator(".entry").count(), 200);
 });

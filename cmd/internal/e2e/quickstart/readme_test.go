@@ -4,6 +4,7 @@ import (
 	"os/exec"
 	"runtime/debug"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -30,6 +31,19 @@ func install(t *testing.T, command string) []string {
 	return env
 }
 
+// node prepares a snippet, with dev's values in it and the client under its name in testdata/clients.
+func node(t *testing.T, snippet string, dev Dev) *exec.Cmd {
+	t.Helper()
+	cmd := e2e.NodeCommand(t, "--input-type=module", nil)
+	cmd.Stdin = strings.NewReader(strings.NewReplacer(
+		"@supabase/supabase-js", "supabase-current",
+		"API_URL", strconv.Quote(dev.Value(t, "API URL")),
+		"ANON_KEY", strconv.Quote(dev.Value(t, "Anon key")),
+		"USER_TOKEN", strconv.Quote(dev.Value(t, "alice's token")),
+	).Replace(snippet))
+	return cmd
+}
+
 // The commands run as they are written. Only the port differs, by way of the environment.
 func TestTheREADMEWordForWord(t *testing.T) {
 	t.Parallel()
@@ -50,6 +64,11 @@ func TestTheREADMEWordForWord(t *testing.T) {
 	succeed(t, typed(commands[2]))
 	alice.Expect(t, strings.TrimSuffix(shown[0], "…"))
 	fail(t, typed(commands[3]), strings.TrimSuffix(shown[1], "…"))
+
+	app := Open(t, node(t, blocks(t, "README.md", "js")[0], dev))
+	app.Expect(t, "SUBSCRIBED")
+	succeed(t, typed(commands[2]))
+	app.Expect(t, "\nHello\n")
 
 	for _, command := range lines(blocks(t, "docs/inspector.md", "sh")[0]) {
 		listener := Open(t, typed(command))
