@@ -14,13 +14,13 @@ import (
 
 const subscribeFailed = "Subscribing to PostgreSQL failed: "
 
-func (s *session) join(t *topic, m *message) {
-	if r := s.tryJoin(t, m); r != nil {
+func (s *session) join(m *message) {
+	if r := s.tryJoin(m); r != nil {
 		s.refuse(m, "channel refused", r)
 	}
 }
 
-func (s *session) tryJoin(t *topic, m *message) *hub.Refusal {
+func (s *session) tryJoin(m *message) *hub.Refusal {
 	config, err := parseJoin(m.payload)
 	if err != nil {
 		return hub.Refuse(hub.InvalidJoinPayload, "%s", err.Error())
@@ -47,7 +47,7 @@ func (s *session) tryJoin(t *topic, m *message) *hub.Refusal {
 		joined.Leave()
 		return hub.Refuse(hub.BindingInvalid, "%s%s", subscribeFailed, strings.Join(problems, "; "))
 	}
-	if !s.adopt(t, c) {
+	if !s.inbox.Adopt(m.topic, c) {
 		joined.Leave()
 		return nil
 	}
@@ -65,7 +65,7 @@ func (s *session) tryJoin(t *topic, m *message) *hub.Refusal {
 		}
 	})
 	if config.announce {
-		s.busy.Go(c.announceReplication)
+		s.inbox.Go(c.announceReplication)
 	}
 	return nil
 }

@@ -3,23 +3,12 @@ package phoenix
 import (
 	"context"
 	"log/slog"
-	"sync"
 	"sync/atomic"
-	"time"
-
-	"golang.org/x/sync/semaphore"
-	"golang.org/x/time/rate"
 
 	"pgrealtime/policies"
 	"pgrealtime/socket/internal/conn"
 	"pgrealtime/socket/internal/hub"
-)
-
-const (
-	// maxWaitingBytes bounds the messages of one connection that wait for the
-	// database. Beyond it the connection is not read, which slows the client.
-	maxWaitingBytes = 8 << 20
-	messageOverhead = 1 << 10
+	"pgrealtime/socket/internal/inbox"
 )
 
 // session is one connection.
@@ -31,54 +20,19 @@ type session struct {
 	identity *policies.Identity // of the API key
 	headers  string
 
-	ctx     context.Context // ends with the connection
-	cancel  context.CancelFunc
-	joins   *rate.Limiter
-	waiting *semaphore.Weighted
+	inbox *inbox.Inbox[channel] // by topic, in the client's spelling
+	ctx   context.Context       // ends with the connection
 	// ended is set once a channel has closed. Its last frames may still be
 	// queued, and the reply to a new join of its topic must not pass them.
 	ended atomic.Bool
-
-	mu     sync.Mutex
-	topics map[string]*topic // by the client's spelling; nil once closed
-	busy   sync.WaitGroup
-}
-
-// topic handles the messages for one topic in order, and without holding up
-// heartbeats or other topics while it waits for the database. It is guarded by
-// session.mu.
-type topic struct {
-	channel *channel // nil while it is not joined
-	queue   []*message
-	running bool
 }
 
 func newSession(h *hub.Hub, c *conn.Conn, log *slog.Logger, v version, identity *policies.Identity, headers string) *session {
-	s := &session{
-		hub: h, conn: c, log: log, version: v, identity: identity, headers: headers,
-		joins:   rate.NewLimiter(rate.Limit(h.JoinsPerSecond), h.JoinsPerSecond),
-		waiting: semaphore.NewWeighted(maxWaitingBytes), topics: map[string]*topic{},
-	}
-	s.ctx, s.cancel = context.WithCancel(context.Background()) //nolint:gosec // Closed cancels it
-	return s
+	in := inbox.New[channel](h.MaxChannels, h.JoinsPerSecond)
+	return &session{hub: h, conn: c, log: log, version: v, identity: identity, headers: headers, inbox: in, ctx: in.Context()}
 }
 
-func (s *session) Closed() {
-	s.cancel()
-	s.mu.Lock()
-	var channels []*channel
-	for _, t := range s.topics {
-		if t.channel != nil {
-			channels = append(channels, t.channel)
-		}
-	}
-	s.topics = nil
-	s.mu.Unlock()
-	for _, c := range channels {
-		c.joined.Leave()
-	}
-	s.busy.Wait()
-}
+func (s *session) Closed() { s.inbox.Close(func(c *channel) { c.joined.Leave() }) }
 
 func (s *session) Message(binary bool, data []byte) {
 	var m message
@@ -97,104 +51,48 @@ func (s *session) Message(binary bool, data []byte) {
 	case m.event == "heartbeat":
 		s.ok(&m)
 	case m.event == "phx_join":
-		time.Sleep(s.joins.Reserve().Delay())
-		fallthrough
+		s.queueJoin(m.detached())
 	default:
 		s.dispatch(&m)
 	}
 }
 
-func weight(m *message) int64 {
-	return int64(min(len(m.topic)+len(m.event)+len(m.payload)+messageOverhead, maxWaitingBytes))
+func (m *message) size() int { return len(m.topic) + len(m.event) + len(m.payload) }
+
+func (s *session) queueJoin(m *message) {
+	s.inbox.Pace()
+	if !s.inbox.Join(m.topic, m.size(), func(earlier *channel) {
+		if earlier != nil {
+			earlier.leave()
+		}
+		s.join(m)
+	}) {
+		s.refuse(m, "channel refused", hub.Refuse(hub.TooManyChannels, "a connection may have %d channels (--max-channels)", s.hub.MaxChannels))
+	}
 }
 
 func (s *session) dispatch(m *message) {
-	s.mu.Lock()
-	t := s.topics[m.topic]
-	var idle *channel // only this goroutine could give its topic work
-	if t != nil && !t.running {
-		idle = t.channel
-	}
-	s.mu.Unlock()
-	if idle != nil && m.event == "broadcast" && idle.joined.SendsAtOnce() && persistOption(m) == nil {
-		idle.broadcast(m)
-		return
-	}
-	if t == nil && m.event != "phx_join" {
+	switch c, busy := s.inbox.Peek(m.topic); { // only this goroutine could make the topic busy
+	case !busy && c == nil:
 		s.notJoined(m)
-		return
-	}
-
-	if s.waiting.Acquire(s.ctx, weight(m)) != nil {
-		return
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if t = s.topics[m.topic]; t == nil {
-		if s.topics == nil || len(s.topics) >= s.hub.MaxChannels {
-			s.waiting.Release(weight(m))
-			s.refuse(m, "channel refused", hub.Refuse(hub.TooManyChannels, "a connection may have %d channels (--max-channels)", s.hub.MaxChannels))
-			return
-		}
-		t = &topic{}
-		s.topics[m.topic] = t
-	}
-	t.queue = append(t.queue, m.detached())
-	if name := m.topic; !t.running {
-		t.running = true
-		s.busy.Go(func() { s.work(name, t) })
-	}
-}
-
-func (s *session) work(name string, t *topic) {
-	for {
-		s.mu.Lock()
-		if len(t.queue) == 0 || s.topics == nil {
-			if t.queue, t.running = nil, false; t.channel == nil {
-				delete(s.topics, name)
+	case !busy && m.event == "broadcast" && c.joined.SendsAtOnce() && persistOption(m) == nil:
+		c.broadcast(m)
+	default:
+		queued := m.detached()
+		s.inbox.Do(m.topic, m.size(), func(c *channel) {
+			if c == nil {
+				s.notJoined(queued)
+			} else {
+				c.handle(queued)
 			}
-			s.mu.Unlock()
-			return
-		}
-		m, c := t.queue[0], t.channel
-		t.queue[0], t.queue = nil, t.queue[1:]
-		s.mu.Unlock()
-
-		switch {
-		case m.event == "phx_join":
-			if c != nil {
-				c.leave()
-			}
-			s.join(t, m)
-		case c == nil:
-			s.notJoined(m)
-		default:
-			c.handle(m)
-		}
-		s.waiting.Release(weight(m))
+		})
 	}
-}
-
-// adopt makes c the channel of its topic, unless the connection has closed.
-func (s *session) adopt(t *topic, c *channel) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.topics != nil {
-		t.channel = c
-	}
-	return s.topics != nil
 }
 
 // forget is told of a channel that has closed.
 func (s *session) forget(c *channel) {
 	s.ended.Store(true)
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if t := s.topics[c.topic]; t != nil && t.channel == c {
-		if t.channel = nil; !t.running {
-			delete(s.topics, c.topic)
-		}
-	}
+	s.inbox.Forget(c.topic, c)
 }
 
 func (s *session) notJoined(m *message) {
