@@ -169,6 +169,14 @@ func (c *Conn) kick(label string, code uint16, reason string) {
 	}
 }
 
+// Dismiss closes the connection after what is queued, so that the client
+// connects again. label names the cause in the metrics.
+func (c *Conn) Dismiss(label, reason string) {
+	if c.close(closeFrame(codeTryAgain, reason), false) {
+		c.group.closes.WithLabelValues(label).Inc()
+	}
+}
+
 func (c *Conn) shutDown() {
 	c.close(closeFrame(codeGoingAway, "the server is shutting down; connect again"), false)
 }

@@ -30,6 +30,7 @@ const (
 	codePolicy    = 1008
 	codeTooLarge  = 1009
 	codeInternal  = 1011
+	codeTryAgain  = 1013
 )
 
 const (

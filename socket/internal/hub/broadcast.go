@@ -32,7 +32,9 @@ type Broadcast struct {
 	ID, Cursor string
 	Replayed   bool
 
+	// Encodings and Decoded are as in Memo.
 	Encodings conn.Encodings
+	Decoded   any
 }
 
 func (b *Broadcast) clone() *Broadcast {

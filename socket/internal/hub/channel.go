@@ -40,6 +40,10 @@ type Join struct {
 	Presence bool
 	// Room tells apart rooms on one topic, for dialects that have several.
 	Room string
+	// BindingsSuffice admits to a private topic, whatever its policies say, a
+	// channel whose bindings all work. It hears only what those policies allow,
+	// and is told by Client.Problem when that becomes less.
+	BindingsSuffice bool
 	// ReplayLimit, if positive, asks for the stored messages since ReplaySince.
 	ReplayLimit int
 	ReplaySince time.Time
@@ -57,12 +61,15 @@ type Channel struct {
 	room         Room
 	wants        rights
 	self         bool
+	byBindings   bool // it is admitted for its bindings, and needs no right on the topic
 
 	// checking is held during a policy check and until its result has taken effect.
 	checking sync.Mutex
 	// maySend and mayTrack remember a passed check until the next reauthorization.
 	maySend  atomic.Bool
 	mayTrack bool
+	// attendance is what Attend was given. It is guarded by checking.
+	attendance *Member
 
 	// tracking is held while the channel's member changes.
 	tracking sync.Mutex
@@ -82,8 +89,8 @@ type Channel struct {
 type rights struct{ broadcast, presence bool }
 
 // Join authorizes a channel and reserves its place in the stream. problems says
-// which bindings cannot work for now. Nothing is delivered before Start; if the
-// caller does not start the channel, it must Leave.
+// which bindings cannot work for now, and may come with a refusal. Nothing is
+// delivered before Start; if the caller does not start the channel, it must Leave.
 func (h *Hub) Join(ctx context.Context, join Join, client Client) (_ *Channel, problems []string, r *Refusal) {
 	topic := join.Topic
 	if r := h.CheckTopic(topic); r != nil {
@@ -108,15 +115,13 @@ func (h *Hub) Join(ctx context.Context, join Join, client Client) (_ *Channel, p
 		hub: h, client: client, subscription: subscription, room: Room{topic, join.Room},
 		wants: rights{join.Receive, join.Presence}, self: join.Self, identity: join.Identity,
 	}
-	if c.hears, err = c.checkRead(ctx, join.Identity); err == nil {
-		problems, err = subscription.Validate(ctx)
-	}
+	problems, err = c.admit(ctx, join.BindingsSuffice)
 	if err == nil && join.ReplayLimit > 0 && c.hears.broadcast && !c.Resumed { // a resume has what the replay would
 		err = c.prepareReplay(ctx, join.ReplaySince, join.ReplayLimit)
 	}
 	if err != nil {
 		subscription.Close()
-		return nil, nil, refusal(err, policies.Read, topic.Name)
+		return nil, problems, refusal(err, policies.Read, topic.Name)
 	}
 	h.metrics.channels.Inc()
 	if c.wants.broadcast {
@@ -126,6 +131,21 @@ func (h *Hub) Join(ctx context.Context, join Join, client Client) (_ *Channel, p
 		c.onClose(h.Relay.Watch(ctx, c.room))
 	}
 	return c, problems, nil
+}
+
+// admit decides what a new channel hears, and whether that is enough.
+func (c *Channel) admit(ctx context.Context, bindingsSuffice bool) (problems []string, err error) {
+	var denial error
+	if c.hears, denial = c.checkRead(ctx, c.identity); denial != nil && (!bindingsSuffice || policies.Passing(denial)) {
+		return nil, denial
+	}
+	if problems, err = c.subscription.Validate(ctx); err != nil {
+		return nil, err
+	}
+	if c.byBindings = bindingsSuffice && len(problems) == 0; c.byBindings {
+		return nil, nil
+	}
+	return problems, denial
 }
 
 func (c *Channel) onClose(release func()) {
@@ -274,7 +294,7 @@ func (c *Channel) recheck(ctx context.Context, id *policies.Identity) error {
 	c.maySend.Store(false)
 	c.mayTrack = false
 	hears, err := c.checkRead(ctx, id)
-	if err != nil {
+	if err != nil && (!c.byBindings || policies.Passing(err)) {
 		return err
 	}
 	var before rights
@@ -282,6 +302,9 @@ func (c *Channel) recheck(ctx context.Context, id *policies.Identity) error {
 		if before, c.hears = c.hears, hears; id != c.identity {
 			c.identity = id
 			c.expireAt(id.Expires)
+		}
+		if c.byBindings && (before.broadcast && !hears.broadcast || before.presence && !hears.presence) {
+			c.client.Problem("the policies on realtime.messages now withhold the messages or the presence of the topic " + c.room.Topic.Name + "; pgrealtime check shows why")
 		}
 	}) {
 		return nil
@@ -298,8 +321,9 @@ func (c *Channel) recheck(ctx context.Context, id *policies.Identity) error {
 		} else if err != nil {
 			c.Untrack()
 		}
+		return nil
 	}
-	return nil
+	return c.attend(ctx)
 }
 
 func (h *Hub) checkWrite(ctx context.Context, id *policies.Identity, topic worker.Topic, extension string) error {

@@ -163,8 +163,8 @@ func (h *Hub) flush(p *presence) {
 // JSON object, which Track keeps.
 func (c *Channel) Track(ctx context.Context, key string, payload []byte) *Refusal {
 	h := c.hub
-	if len(payload) > h.MaxPresenceBytes {
-		return Refuse(PayloadTooLarge, "the presence payload is larger than %d bytes (--max-presence-bytes)", h.MaxPresenceBytes)
+	if r := h.checkPresence(payload); r != nil {
+		return r
 	}
 	c.checking.Lock()
 	defer c.checking.Unlock()
@@ -174,6 +174,19 @@ func (c *Channel) Track(ctx context.Context, key string, payload []byte) *Refusa
 		}
 		c.mayTrack = true
 	}
+	c.setMember(key, payload)
+	return nil
+}
+
+func (h *Hub) checkPresence(payload []byte) *Refusal {
+	if len(payload) > h.MaxPresenceBytes {
+		return Refuse(PayloadTooLarge, "the presence payload is larger than %d bytes (--max-presence-bytes)", h.MaxPresenceBytes)
+	}
+	return nil
+}
+
+func (c *Channel) setMember(key string, payload []byte) {
+	h := c.hub
 	c.tracking.Lock()
 	defer c.tracking.Unlock()
 	if c.Do(func() {}) { // if it closes after this, its Untrack comes after this too
@@ -184,7 +197,6 @@ func (c *Channel) Track(ctx context.Context, key string, payload []byte) *Refusa
 		h.SetPresence(c.room, c.memberID, member)
 		h.Relay.Track(c.room, c.memberID, member)
 	}
-	return nil
 }
 
 func newRef() string { return rand.Text()[:16] }

@@ -5,8 +5,26 @@ import (
 	"strings"
 
 	"pgrealtime/policies"
+	"pgrealtime/socket/internal/conn"
 	"pgrealtime/worker"
 )
+
+// Memo is the work that the receivers of one row change share.
+type Memo struct {
+	Encodings conn.Encodings
+	// Decoded is for a dialect that looks inside the event.
+	Decoded any
+}
+
+// MemoOf returns the memo of a change. Call it only from Client.Change.
+func MemoOf(change *worker.Change) *Memo {
+	memo, _ := change.Shared.(*Memo)
+	if memo == nil {
+		memo = &Memo{}
+		change.Shared = memo
+	}
+	return memo
+}
 
 // sink is a channel as the worker sees it.
 type sink struct{ *Channel }

@@ -145,12 +145,7 @@ func (c *channel) Broadcast(b *hub.Broadcast) {
 func (c *channel) Change(change *worker.Change, bindings []int, last bool) {
 	encode := func() *conn.Frame { return c.change(change, bindings, last) }
 	if len(bindings) == 1 && last {
-		encodings, _ := change.Shared.(*conn.Encodings)
-		if encodings == nil {
-			encodings = &conn.Encodings{}
-			change.Shared = encodings
-		}
-		c.session.conn.Send(encodings.Frame(c.format(uint64(bindings[0])), encode)) //nolint:gosec // an index
+		c.session.conn.Send(hub.MemoOf(change).Encodings.Frame(c.format(uint64(bindings[0])), encode)) //nolint:gosec // an index
 	} else {
 		c.session.conn.Send(encode())
 	}
