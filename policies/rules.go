@@ -56,7 +56,9 @@ type Condition struct {
 }
 
 type part struct {
-	name, sql  string
+	name       string
+	source     string // as Postgres prints it
+	sql        string // as it is run
 	permissive bool
 }
 
@@ -90,14 +92,14 @@ func newRules(oid uint32, role string, d *description, a *analysis) *Rules {
 	for _, p := range d.Policies {
 		trees := a.Trees[p.OID]
 		if p.Command != "a" && p.Using != "" {
-			r.Read.add(r, &p, expr.Hoist(p.Using, constant), trees[0], impure[p.OID], index)
+			r.Read.add(r, &p, part{p.Name, p.Using, expr.Hoist(p.Using, constant), p.Permissive}, trees[0], impure[p.OID], index)
 		}
 		sql, tree := p.Check, trees[1]
 		if sql == "" {
 			sql, tree = p.Using, trees[0]
 		}
 		if p.Command != "r" && sql != "" {
-			r.insert.add(r, &p, sql, tree, impure[p.OID], index)
+			r.insert.add(r, &p, part{p.Name, sql, sql, p.Permissive}, tree, impure[p.OID], index)
 		}
 	}
 	r.Read.combine(r)
@@ -108,8 +110,8 @@ func newRules(oid uint32, role string, d *description, a *analysis) *Rules {
 	return r
 }
 
-func (c *Condition) add(r *Rules, p *policy, sql, tree string, impure bool, index map[int]int) {
-	c.parts = append(c.parts, part{p.Name, sql, p.Permissive})
+func (c *Condition) add(r *Rules, p *policy, part part, tree string, impure bool, index map[int]int) {
+	c.parts = append(c.parts, part)
 	c.Exists = c.Exists || p.Permissive
 	c.Tables = c.Tables || impure || expr.ReadsRelation(tree)
 	// pg_depend covers USING and WITH CHECK together, and omits whole-row references.

@@ -25,6 +25,7 @@ func main() {
 		HideHelpCommand: true,
 		Commands: []*cli.Command{
 			serveCommand(),
+			checkCommand(),
 			migrateCommand(),
 			doctorCommand(),
 			uninstallCommand(),

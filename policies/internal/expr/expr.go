@@ -29,6 +29,9 @@ func ReadsRelation(tree string) bool { return strings.Contains(tree, ":relid ") 
 func ReadsOnlySettings(body string) bool {
 	tokens := scan(strings.ToLower(body))
 	for i, t := range tokens {
+		if t.text[0] != '\'' && (strings.Contains(t.text, "--") || strings.Contains(t.text, "/*")) { // scan knows no comments
+			return false
+		}
 		if !t.name() || textAt(tokens, i-1) == "as" {
 			continue
 		}
