@@ -136,7 +136,7 @@ func onlyUser(id *Identity) string {
 }
 
 func (s *Session) explain(ctx context.Context, r *Rules, action Action, denial *Denial, t trial) (*Explanation, error) {
-	e := &Explanation{Table: r.Table.SQL(), Action: action, RowSecurity: r.Enforced, Columns: []string{}, Policies: []Verdict{}, Fix: []string{}}
+	e := &Explanation{Table: r.SQL(), Action: action, RowSecurity: r.Enforced, Columns: []string{}, Policies: []Verdict{}, Fix: []string{}}
 	condition, command, clause := &r.Read, "r", "USING"
 	if action == Write {
 		condition, command, clause = &r.insert, "a", "WITH CHECK"

@@ -202,7 +202,7 @@ func (r *Rules) SeesStored(columns []int, images *Images, xids []uint32) *Questi
 			same = append(same, fmt.Sprintf(`%s::pg_catalog.text COLLATE "C" IS NOT DISTINCT FROM %s::pg_catalog.text COLLATE "C"`, stored, imaged))
 		}
 	}
-	condition := "EXISTS (SELECT FROM " + r.Table.SQL() + ` AS "pgrealtime row" WHERE ` + strings.Join(same, " AND ") + ")"
+	condition := "EXISTS (SELECT FROM " + r.SQL() + ` AS "pgrealtime row" WHERE ` + strings.Join(same, " AND ") + ")"
 	array := strings.NewReplacer("[", "{", " ", ",", "]", "}").Replace(fmt.Sprint(xids))
 	return &Question{SQL: r.Select(columns, 1, condition), Images: images, Args: []string{array}}
 }
@@ -225,7 +225,7 @@ func (r *Rules) noGrant(privilege string) *Denial {
 }
 
 func (r *Rules) grantSQL(privilege string) string {
-	sql := fmt.Sprintf("GRANT %s ON %s TO %s;", privilege, r.Table.SQL(), r.roleSQL())
+	sql := fmt.Sprintf("GRANT %s ON %s TO %s;", privilege, r.SQL(), r.roleSQL())
 	if !r.usage {
 		sql = fmt.Sprintf("GRANT USAGE ON SCHEMA %s TO %s; %s", pgx.Identifier{r.Schema}.Sanitize(), r.roleSQL(), sql)
 	}

@@ -53,52 +53,69 @@ func (b *batch) deliver(ctx context.Context) {
 	if len(b.events) == 0 {
 		return
 	}
-	b.route()
-	if b.lane.changes && len(b.lane.roster.members) > 0 {
-		b.judge(ctx)
+	b.messages = make([]*Message, len(b.events))
+	if !b.lane.changes {
+		b.deliverMessages()
+	} else if len(b.lane.roster.members) > 0 {
+		b.deliverAll(ctx)
 	}
-	// Member by member, so that each socket gets its share in few writes.
-	for _, m := range b.listed {
-		if !m.held {
-			b.deliverTo(m)
-		}
-		for _, w := range m.watches {
-			w.rows, w.reader, w.filtered = nil, nil, nil
-		}
-		m.listed, m.messages, m.watches = false, nil, m.watches[:0]
-	}
-	if b.lane.live && len(b.listed) > 0 {
+	if b.lane.live {
 		b.observe()
 	}
 }
 
-// route lists the members that the messages are for.
-func (b *batch) route() {
+// deliverMessages goes through the runs of messages on one topic.
+func (b *batch) deliverMessages() {
 	l := b.lane
-	var byTopic map[Topic][]int32
-	for i, e := range b.events {
-		if e.message != nil {
-			if byTopic == nil {
-				byTopic, b.messages = map[Topic][]int32{}, make([]*Message, len(b.events))
-			}
-			byTopic[e.message.Topic] = append(byTopic[e.message.Topic], int32(i))
+	var run []int32
+	for i := 0; i < len(b.events); {
+		if b.events[i].message == nil {
+			i++
+			continue
 		}
-	}
-	for topic, indexes := range byTopic {
+		topic := b.events[i].message.Topic
+		for run = run[:0]; i < len(b.events) && b.events[i].message != nil && b.events[i].message.Topic == topic; i++ {
+			run = append(run, int32(i)) //nolint:gosec // a batch holds thousands
+		}
 		members := l.roster.topics[topic]
-		for _, m := range members {
-			m.messages = indexes
-			b.list(m)
+		if len(members) == 0 && l.live {
+			l.worker.CheckAudience(topic, len(run))
 		}
-		if len(members) == 0 && l == l.worker.broadcasts {
-			l.worker.CheckAudience(topic, len(indexes))
+		for _, m := range members {
+			b.deliverTo(m, run)
 		}
 	}
 }
 
-func (b *batch) deliverTo(m *member) {
+// deliverAll goes member by member, each with its rows and messages in one order.
+func (b *batch) deliverAll(ctx context.Context) {
+	messages := map[Topic][]int32{}
+	for i, e := range b.events {
+		if e.message != nil {
+			messages[e.message.Topic] = append(messages[e.message.Topic], int32(i))
+		}
+	}
+	for topic := range messages {
+		for _, m := range b.lane.roster.topics[topic] {
+			b.list(m)
+		}
+	}
+	b.judge(ctx)
+	for _, m := range b.listed {
+		b.deliverTo(m, messages[m.topic])
+		for _, w := range m.watches {
+			w.rows, w.reader, w.filtered = nil, nil, nil
+		}
+		m.listed, m.watches = false, m.watches[:0]
+	}
+}
+
+func (b *batch) deliverTo(m *member, messages []int32) {
+	if m.held {
+		return
+	}
 	hits := b.hits[:0]
-	for _, i := range m.messages {
+	for _, i := range messages {
 		hits = append(hits, hit{event: i})
 	}
 	for _, w := range m.watches {
@@ -106,7 +123,7 @@ func (b *batch) deliverTo(m *member) {
 			hits = append(hits, hit{row.event, w, row})
 		}
 	}
-	if len(m.watches) > 1 || len(m.watches) == 1 && len(m.messages) > 0 {
+	if len(m.watches) > 1 || len(m.watches) == 1 && len(messages) > 0 {
 		slices.SortFunc(hits, func(x, y hit) int {
 			if x.event != y.event {
 				return cmp.Compare(x.event, y.event)
@@ -167,7 +184,7 @@ func (b *batch) observe() {
 	now := time.Now()
 	var last *transaction
 	for i, e := range b.events {
-		heard := e.message != nil && b.messages[i] != nil || e.relation != nil && b.lane.changes
+		heard := e.message != nil && b.messages[i] != nil || e.relation != nil && len(b.listed) > 0
 		if heard && e.txn != last {
 			last = e.txn
 			b.lane.worker.metrics.latency.Observe(now.Sub(last.committed).Seconds())

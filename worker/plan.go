@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
@@ -31,7 +30,8 @@ type plan struct {
 	// problem, if set, is why the binding delivers nothing. told is the last one
 	// that the subscriber heard.
 	problem, told string
-	prepared      bool
+	// prepared is false while Postgres has yet to look at the filter.
+	prepared bool
 
 	exact []exactTerm
 	// The other terms, as a condition for Postgres on some columns.
@@ -48,14 +48,6 @@ type plan struct {
 	selective, asked bool
 }
 
-// exactTerm is a filter term that Go decides exactly as Postgres would.
-type exactTerm struct {
-	filter.Term
-	column int
-	values map[string]bool // as Postgres prints them
-	number int64
-}
-
 // plan returns the subscription's plan, which is new if anything has changed.
 // full says whether the table logs whole old rows.
 func (s *Subscription) plan(b *binding, rules *policies.Rules, id *policies.Identity, full bool) *plan {
@@ -65,7 +57,7 @@ func (s *Subscription) plan(b *binding, rules *policies.Rules, id *policies.Iden
 	if old != nil && old.rules == rules && old.identity.Digest() == id.Digest() && old.unfit == unfit {
 		return old
 	}
-	p := &plan{binding: b, rules: rules, identity: id, unfit: unfit, keyFilter: true, selection: fmt.Sprintf("%q", b.Select)}
+	p := &plan{binding: b, rules: rules, identity: id, unfit: unfit, prepared: true, keyFilter: true, selection: fmt.Sprintf("%q", b.Select)}
 	if old != nil {
 		p.told = old.told
 	}
@@ -108,52 +100,21 @@ func (p *plan) split() {
 	for _, term := range p.binding.terms {
 		i := p.rules.Column(term.Column)
 		p.keyFilter = p.keyFilter && slices.Contains(p.rules.Key, i)
-		if exactInGo(&term, &p.rules.Columns[i]) {
-			p.exact = append(p.exact, exactTerm{Term: term, column: i})
-		} else if !slices.Contains(p.columns, i) {
-			p.columns = append(p.columns, i)
+		column := &p.rules.Columns[i]
+		if !exactInGo(&term, column) {
+			if p.prepared = false; !slices.Contains(p.columns, i) {
+				p.columns = append(p.columns, i)
+			}
+			continue
 		}
-	}
-}
-
-func exactInGo(term *filter.Term, c *policies.Column) bool {
-	switch term.Operator {
-	case "eq", "neq", "in", "isdistinct":
-		return c.Exact
-	case "is":
-		return c.Exact && (term.Values[0] == "null" || c.TypeOID == pgtype.BoolOID)
-	case "lt", "lte", "gt", "gte":
-		return c.TypeOID == pgtype.Int2OID || c.TypeOID == pgtype.Int4OID || c.TypeOID == pgtype.Int8OID
-	}
-	return false
-}
-
-// holds evaluates the term on a value that is not absent.
-func (t *exactTerm) holds(v *value) bool {
-	var result bool
-	switch t.Operator {
-	case "is":
-		switch t.Values[0] {
-		case "true", "false":
-			result = v.state == present && v.text[0] == t.Values[0][0]
-		default:
-			result = v.state == null
+		exact := exactTerm{Term: term, column: i}
+		if term.Operator == "is" || !slices.ContainsFunc(term.Values, func(v string) bool { return !canonical(v, column.TypeOID) }) {
+			exact.setValues(term.Values)
+		} else {
+			p.prepared = false
 		}
-		return result != t.Not
-	case "isdistinct":
-		return (v.state == null || !t.values[v.text]) != t.Not
-	case "eq", "in":
-		result = t.values[v.text]
-	case "neq":
-		result = !t.values[v.text]
-	default:
-		n, err := strconv.ParseInt(v.text, 10, 64)
-		if err != nil {
-			return false
-		}
-		result = n < t.number && t.Operator[0] == 'l' || n > t.number && t.Operator[0] == 'g' || n == t.number && len(t.Operator) == len("lte")
+		p.exact = append(p.exact, exact)
 	}
-	return v.state == present && result != t.Not
 }
 
 // errand is a question that a plan needs answered before it can be used.
@@ -209,7 +170,7 @@ func (w *Worker) preparePlans(ctx context.Context, session *policies.Session, pl
 func (w *Worker) filterErrands(ctx context.Context, session *policies.Session, p *plan) (errands []errand, err error) {
 	for i := range p.exact {
 		term := &p.exact[i]
-		if term.Operator == "is" {
+		if term.values != nil {
 			continue
 		}
 		// No length: a value that is too long matches nothing rather than being cut.
@@ -220,11 +181,11 @@ func (w *Worker) filterErrands(ctx context.Context, session *policies.Session, p
 		}
 		q := &policies.Question{Images: values, Unhurried: true, SQL: "SELECT pg_catalog.format('%s', v::" + typeName + ") FROM pg_catalog.unnest($1::pg_catalog.text[]) v"}
 		errands = append(errands, errand{q, p, &term.Term, func() {
-			term.values = map[string]bool{}
-			for _, v := range q.Answer {
-				term.values[v.Text] = true
-				term.number, _ = strconv.ParseInt(v.Text, 10, 64) // only integers are compared by size
+			texts := make([]string, len(q.Answer))
+			for i, v := range q.Answer {
+				texts[i] = v.Text
 			}
+			term.setValues(texts)
 		}})
 	}
 

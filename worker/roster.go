@@ -14,12 +14,11 @@ type member struct {
 	views    []*view // those that hold a watch of its, once per watch
 
 	// The rest describes the batch in progress.
-	listed   bool
-	messages []int32 // indexes of events
-	watches  []*watch
-	held     bool
-	group    any // members with equal groups are held back by the same thing
-	fault    error
+	listed  bool
+	watches []*watch
+	held    bool
+	group   any // members with equal groups are held back by the same thing
+	fault   error
 }
 
 // slow reports whether the member's checks need a patient session.

@@ -70,6 +70,7 @@ type Worker struct {
 	stream    stream
 	snapshot  atomic.Pointer[snapshot]
 	types     typeCache
+	statuses  rounds[statusKey, *tableStatus]
 	warnings  warnings
 	published atomic.Pointer[publishedTables]
 

@@ -54,11 +54,11 @@ func (a address) frame(joinRef, ref []byte, event string, payload []byte) *conn.
 // object returns a JSON object of strings, from keys and values in turn.
 func object(pairs ...string) []byte {
 	b := append(make([]byte, 0, 128), '{')
-	for i := 0; i < len(pairs); i += 2 {
+	for i, text := range pairs {
 		if i > 0 {
-			b = append(b, ',')
+			b = append(b, ",:"[i%2])
 		}
-		b = rawjson.AppendString(append(rawjson.AppendString(b, pairs[i]), ':'), pairs[i+1])
+		b = rawjson.AppendString(b, text)
 	}
 	return append(b, '}')
 }

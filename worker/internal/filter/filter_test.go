@@ -9,15 +9,15 @@ import (
 )
 
 var parsed = map[string]string{
-	``:                                 `[]`,
-	`a=eq.1.5`:                         `[{"a" false "eq" ["1.5"]}]`,
-	`a=eq.`:                            `[{"a" false "eq" [""]}]`,
-	`a=not.like.x%, b c=is.NULL`:       `[{"a" true "like" ["x%"]} {"b c" false "is" ["null"]}]`,
-	`"a=b"=eq."x,\"y\\"`:               `[{"a=b" false "eq" ["x,\"y\\"]}]`,
-	`a=in.(red, "b)," ,""),b=gt.1`:     `[{"a" false "in" ["red" "b)," ""]} {"b" false "gt" ["1"]}]`,
-	`a=isdistinct.null`:                `[{"a" true "is" ["null"]}]`,
-	`a=isdistinct."null"`:              `[{"a" false "isdistinct" ["null"]}]`,
-	`a=eq.'); drop table t; --`:        `[{"a" false "eq" ["'); drop table t; --"]}]`,
+	``:                             `[]`,
+	`a=eq.1.5`:                     `[{"a" false "eq" ["1.5"]}]`,
+	`a=eq.`:                        `[{"a" false "eq" [""]}]`,
+	`a=not.like.x%, b c=is.NULL`:   `[{"a" true "like" ["x%"]} {"b c" false "is" ["null"]}]`,
+	`"a=b"=eq."x,\"y\\"`:           `[{"a=b" false "eq" ["x,\"y\\"]}]`,
+	`a=in.(red, "b)," ,""),b=gt.1`: `[{"a" false "in" ["red" "b)," ""]} {"b" false "gt" ["1"]}]`,
+	`a=isdistinct.null`:            `[{"a" true "is" ["null"]}]`,
+	`a=isdistinct."null"`:          `[{"a" false "isdistinct" ["null"]}]`,
+	`a=eq.'); drop table t; --`:    `[{"a" false "eq" ["'); drop table t; --"]}]`,
 }
 
 var refused = map[string]string{
@@ -30,8 +30,11 @@ var refused = map[string]string{
 func TestParse(t *testing.T) {
 	for text, want := range parsed {
 		terms, err := Parse(text, 3)
-		got := strings.NewReplacer("%!q(bool=false)", "false", "%!q(bool=true)", "true").Replace(fmt.Sprintf("%q", any(terms)))
-		if err != nil || got != want {
+		var printed []string
+		for _, term := range terms {
+			printed = append(printed, fmt.Sprintf("{%q %t %q %q}", term.Column, term.Not, term.Operator, term.Values))
+		}
+		if got := fmt.Sprint(printed); err != nil || got != want {
 			t.Errorf("%s: got %s, %v", text, got, err)
 		}
 	}
