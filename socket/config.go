@@ -20,6 +20,12 @@ type Config struct {
 	// Routes are further handlers, by http.ServeMux pattern.
 	Routes map[string]http.Handler
 
+	// NATSURL, if set, joins this node to the others of its deployment.
+	NATSURL                                    string
+	NATSCredentials, NATSCA, NATSCert, NATSKey string // files
+	// Deployment, if empty, is derived from the database.
+	Deployment string
+
 	ReauthorizeInterval time.Duration
 	IdleTimeout         time.Duration
 	StallTimeout        time.Duration

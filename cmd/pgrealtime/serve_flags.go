@@ -72,6 +72,7 @@ func readTokenConfig(c *cli.Context) policies.TokenConfig {
 // serverFlags are those that serve and dev share.
 func serverFlags() []cli.Flag {
 	const server, access, database, limits = section("Server"), section("Access"), section("Database"), section("Limits")
+	const cluster = section("Cluster")
 	return append(tokenFlags(),
 		server.text("listen", "127.0.0.1:4000", "`ADDRESS` to serve on"),
 		server.text("metrics-listen", "", "serve /metrics, and the profiler, on this `ADDRESS` instead"),
@@ -95,6 +96,13 @@ func serverFlags() []cli.Flag {
 		database.duration("stream-timeout", 20*time.Second, "silence after which the stream reconnects"),
 		database.duration("check-timeout", 5*time.Second, "how long one policy check may take"),
 		database.count("pool-size", 10, "connections for policy checks"),
+
+		cluster.text("nats-url", "", "`URL` of NATS, to run several nodes as one; it may hold a user and password or a token, and list servers with commas"),
+		cluster.text("nats-credentials", "", "`FILE` with NATS credentials: a .creds file or an NKey seed"),
+		cluster.text("nats-ca", "", "PEM `FILE` with the certificates that vouch for NATS"),
+		cluster.text("nats-cert", "", "PEM `FILE` with a certificate to show to NATS"),
+		cluster.text("nats-key", "", "PEM `FILE` with its key"),
+		cluster.text("deployment", "", "`NAME` that the nodes of one server share on NATS; the default is derived from the database"),
 
 		limits.count("max-connections", connectionsThatFit(), "connections of this node; the default follows the file limit"),
 		limits.duration("idle-timeout", time.Minute, "close a connection that sends nothing and answers no ping"),
@@ -167,6 +175,8 @@ func readSettings(c *cli.Context) (settings, error) {
 		socket: socket.Config{
 			Listen: c.String("listen"), MetricsListen: c.String("metrics-listen"), TLSCert: c.String("tls-cert"), TLSKey: c.String("tls-key"),
 			PrivateOnly: c.Bool("private-only"), RESTServiceOnly: c.Bool("rest-service-only"), Inspector: c.Bool("inspector"),
+			NATSURL: c.String("nats-url"), NATSCredentials: c.String("nats-credentials"), Deployment: c.String("deployment"),
+			NATSCA: c.String("nats-ca"), NATSCert: c.String("nats-cert"), NATSKey: c.String("nats-key"),
 			ReauthorizeInterval: p.duration("reauthorize-interval"), IdleTimeout: p.duration("idle-timeout"),
 			StallTimeout: p.duration("stall-timeout"), ShutdownTimeout: p.duration("shutdown-timeout"),
 			MaxConnections: p.count("max-connections"), MaxQueuedBytes: p.size("max-queued-bytes"),
@@ -175,6 +185,10 @@ func readSettings(c *cli.Context) (settings, error) {
 			MessagesPerSecond: p.count("max-messages-per-second"), JoinsPerSecond: p.count("max-joins-per-second"),
 			PersistsPerSecond: p.count("max-persists-per-second"), PersistBytesPerSecond: p.size("max-persist-bytes-per-second"),
 		},
+	}
+	s.worker.Clustered = s.socket.NATSURL != ""
+	for _, name := range []string{"nats-credentials", "nats-ca", "nats-cert", "nats-key", "deployment"} {
+		p.require(s.worker.Clustered || c.String(name) == "", "--"+name+" has no effect without --nats-url")
 	}
 	p.require(!c.Args().Present(), fmt.Sprintf("unexpected argument %q; a flag that is true or false is written like --migrate=false", c.Args().First()))
 	p.require(s.judge.PoolSize >= policies.MinPoolSize, fmt.Sprintf("--pool-size must be at least %d", policies.MinPoolSize))
