@@ -3,6 +3,7 @@
 package socket
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -16,6 +17,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"pgrealtime/policies"
+	"pgrealtime/socket/internal/cluster"
 	"pgrealtime/socket/internal/conn"
 	"pgrealtime/socket/internal/hub"
 	"pgrealtime/worker"
@@ -57,17 +59,26 @@ func New(config Config, parts Parts) *Server {
 
 // Run serves until ctx ends; ready is called with the address once it listens.
 // Then, within the shutdown time-out, it stops accepting, delivers what has
-// committed, and tells clients to reconnect.
+// committed, tells clients to reconnect, and leaves the cluster.
 func (s *Server) Run(ctx context.Context, ready func(net.Addr)) error {
 	log := s.parts.Log
-	listener, err := s.listen(ctx)
-	if err != nil {
-		return err
-	}
 	var goroutines sync.WaitGroup
 	defer goroutines.Wait()
 	life, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer stop()
+	if s.config.NATSURL != "" {
+		relay, err := s.newRelay()
+		if err != nil {
+			return err
+		}
+		s.hub.Relay = relay
+		goroutines.Go(func() { relay.Run(life) })
+		relay.AwaitPeers(ctx)
+	}
+	listener, err := s.listen(ctx)
+	if err != nil {
+		return err
+	}
 	failed := make(chan error, 2)
 	serve := func(listener net.Listener, handler http.Handler) *http.Server {
 		server := &http.Server{
@@ -108,6 +119,15 @@ func (s *Server) Run(ctx context.Context, ready func(net.Addr)) error {
 	s.parts.Worker.Drain(drain)
 	s.conns.Shutdown(deadline)
 	return err
+}
+
+func (s *Server) newRelay() (*cluster.Relay, error) {
+	c := &s.config
+	return cluster.New(cluster.Config{
+		URL: c.NATSURL, Credentials: c.NATSCredentials, CA: c.NATSCA, Cert: c.NATSCert, Key: c.NATSKey,
+		Deployment: func() string { return cmp.Or(c.Deployment, s.parts.Worker.Deployment()) },
+		MaxBytes:   max(c.MaxMessageBytes, c.MaxPresenceBytes),
+	}, s.hub, s.parts.Log, s.parts.Metrics)
 }
 
 func (s *Server) listen(ctx context.Context) (net.Listener, error) {

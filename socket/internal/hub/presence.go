@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"maps"
 	"slices"
 	"time"
 
@@ -97,13 +98,18 @@ func (h *Hub) unwatch(c *Channel) {
 
 // SetPresence records the member with an id, or that it has left if nil.
 func (h *Hub) SetPresence(room Room, id string, member *Member) {
+	h.MergePresence(room, map[string]*Member{id: member})
+}
+
+// MergePresence is SetPresence for several members, who make one diff.
+func (h *Hub) MergePresence(room Room, changes map[string]*Member) {
 	e := h.rooms.lock(room, true)
 	defer h.unlockRoom(room, e)
 	p := &e.value
 	if p.pending == nil {
 		p.pending = map[string]*Member{}
 	}
-	p.pending[id] = member
+	maps.Copy(p.pending, changes)
 	watchers := len(p.watchers.channels)
 	wait := min(time.Duration(watchers)*delayPerWatcher, maxDiffDelay) - time.Since(p.flushed)
 	switch {
