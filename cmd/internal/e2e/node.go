@@ -14,9 +14,9 @@ import (
 // Node runs a script of testdata/clients under the Node version pinned there, and returns its
 // standard output. It fails the test unless the script exits with zero. The script finds env, and
 // Secret as JWT_SECRET, in its environment.
-func Node(t testing.TB, script string, env map[string]string) string {
+func Node(t testing.TB, script string, env map[string]string, nodeFlags ...string) string {
 	t.Helper()
-	prepared := NodeCommand(t, script, env)
+	prepared := NodeCommand(t, script, env, nodeFlags...)
 	ctx, cancel := context.WithTimeout(t.Context(), 4*Timeout)
 	defer cancel()
 	var stdout, stderr logBuffer
@@ -30,12 +30,12 @@ func Node(t testing.TB, script string, env map[string]string) string {
 
 // NodeCommand prepares what Node runs, for a test that talks to the script meanwhile. The process
 // is killed when the test ends.
-func NodeCommand(t testing.TB, script string, env map[string]string) *exec.Cmd {
+func NodeCommand(t testing.TB, script string, env map[string]string, nodeFlags ...string) *exec.Cmd {
 	t.Helper()
 	if err := installClients(); err != nil {
 		t.Fatal(err)
 	}
-	cmd := child(t.Context(), nodePath(), script)
+	cmd := child(t.Context(), nodePath(), append(nodeFlags, script)...)
 	cmd.Dir = clientsDir()
 	cmd.Env = append(cmd.Env, "JWT_SECRET="+Secret)
 	for name, value := range env {

@@ -172,10 +172,12 @@ func TestPrivateChannels(t *testing.T) {
 
 func TestForbiddenRoles(t *testing.T) {
 	t.Parallel()
+	testdb.New(t) // Makes sure that the cluster has the three roles.
 	db := testdb.Empty(t)
 	address := must(url.Parse(db.URL))
 	superuser, login := address.User.Username(), "login_"+db.Name
-	db.Exec(t, `create role `+login+` login replication createrole password 'the password'; alter database `+db.Name+` owner to `+login)
+	db.Exec(t, `create role `+login+` login replication createrole password 'the password' in role anon, authenticated, service_role`)
+	db.Exec(t, `alter database `+db.Name+` owner to `+login)
 	address.User = url.UserPassword(login, "the password")
 	server := e2e.Serve(t, address.String())
 	db.Exec(t, `create policy everyone on realtime.messages using (true)`)
@@ -219,5 +221,30 @@ func TestAnImmutableClaimsFunctionStillTellsUsersApart(t *testing.T) {
 	for range 20 {
 		denied(t, b.TryJoin(e2e.UserA, private).Joined, cannotRead)
 		b.Join(e2e.UserB, private)
+	}
+}
+
+// Postgres resolves a policy's names when it is created, so its user needs no USAGE on their schema.
+func TestAPolicyMayCallIntoASchemaWithoutUsage(t *testing.T) {
+	t.Parallel()
+	db := testdb.New(t)
+	db.Exec(t, `
+		create schema hidden;
+		create function hidden.is_me(who text) returns boolean stable language sql as 'select who = auth.uid()::text';
+		create table rooms as select member from unnest(array['`+e2e.UserA+`', '`+e2e.UserB+`']) member;
+		grant select on rooms to authenticated;
+		alter table rooms enable row level security;
+		create policy own on rooms using (member = auth.uid()::text);
+		create policy p on realtime.messages using (false)`)
+	server := e2e.Serve(t, db.URL)
+	for _, policy := range []string{
+		`hidden.is_me(realtime.topic())`,
+		`hidden.is_me(auth.uid()::text) and realtime.topic() in (select member from rooms)`,
+	} {
+		t.Log(policy)
+		db.Exec(t, `alter policy p on realtime.messages using (`+policy+`)`)
+		c := server.Connect(t, e2e.Options{Key: e2e.User(e2e.UserA)})
+		say(c.Join(e2e.UserA, private), "e").OK(t)
+		denied(t, c.TryJoin(e2e.UserB, private).Joined, cannotRead)
 	}
 }

@@ -37,7 +37,10 @@ func TestSupabaseJS(t *testing.T) {
 			server := e2e.Serve(t, db.URL)
 			env := map[string]string{"CLIENT": client, "SERVER_URL": server.URL(""), "SQL_URL": serveSQL(t, db)}
 			for _, suite := range suites {
-				t.Run(suite, func(t *testing.T) { t.Log(e2e.Node(t, "supabase/"+suite+".test.js", env)) })
+				t.Run(suite, func(t *testing.T) {
+					// The clients leave long timers behind, which Node would otherwise sit out.
+					t.Log(e2e.Node(t, "supabase/"+suite+".test.js", env, "--test-force-exit"))
+				})
 			}
 		})
 	}
