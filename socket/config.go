@@ -17,6 +17,7 @@ type Config struct {
 	PrivateOnly     bool
 	RESTServiceOnly bool
 	Inspector       bool
+	Kuzzle          bool
 	// Routes are further handlers, by http.ServeMux pattern.
 	Routes map[string]http.Handler
 

@@ -8,6 +8,7 @@ import (
 
 	"pgrealtime/socket/internal/httpapi"
 	"pgrealtime/socket/internal/inspector"
+	"pgrealtime/socket/internal/kuzzle"
 	"pgrealtime/socket/internal/phoenix"
 	"pgrealtime/socket/internal/rest"
 )
@@ -43,6 +44,9 @@ func (s *Server) routes() http.Handler {
 	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
 		httpapi.Error(w, http.StatusNotFound, "no such route; clients connect to /realtime/v1/websocket, and POST to /realtime/v1/api/broadcast")
 	})
+	if s.config.Kuzzle {
+		return kuzzle.Handler(s.hub, s.conns, log, mux)
+	}
 	return mux
 }
 

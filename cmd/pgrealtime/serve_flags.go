@@ -79,6 +79,7 @@ func serverFlags() []cli.Flag {
 		server.text("tls-cert", "", "PEM `FILE` with the certificate chain, to serve TLS"),
 		server.text("tls-key", "", "PEM `FILE` with its key"),
 		server.toggle("inspector", false, "serve the inspector page at /inspector"),
+		server.toggle("kuzzle", false, "serve kuzzle-sdk clients at / and /kuzzle"),
 		server.text("log-level", "info", "`LEVEL`: debug, info, warn or error"),
 		server.text("log-format", "text", "`FORMAT`: text or json"),
 		server.duration("shutdown-timeout", 10*time.Second, "how long an orderly stop may take"),
@@ -174,7 +175,7 @@ func readSettings(c *cli.Context) (settings, error) {
 		},
 		socket: socket.Config{
 			Listen: c.String("listen"), MetricsListen: c.String("metrics-listen"), TLSCert: c.String("tls-cert"), TLSKey: c.String("tls-key"),
-			PrivateOnly: c.Bool("private-only"), RESTServiceOnly: c.Bool("rest-service-only"), Inspector: c.Bool("inspector"),
+			PrivateOnly: c.Bool("private-only"), RESTServiceOnly: c.Bool("rest-service-only"), Inspector: c.Bool("inspector"), Kuzzle: c.Bool("kuzzle"),
 			NATSURL: c.String("nats-url"), NATSCredentials: c.String("nats-credentials"), Deployment: c.String("deployment"),
 			NATSCA: c.String("nats-ca"), NATSCert: c.String("nats-cert"), NATSKey: c.String("nats-key"),
 			ReauthorizeInterval: p.duration("reauthorize-interval"), IdleTimeout: p.duration("idle-timeout"),

@@ -20,8 +20,8 @@ const (
 )
 
 // Inbox holds a connection's waiting requests and its channels, of the dialect's
-// type C, by name. Only the goroutine that reads the connection may call Join
-// and Do. The other methods are safe for concurrent use and do not block.
+// type C, by name. It is safe for concurrent use. Join and Do wait for room, so
+// a request's handler must not call them.
 type Inbox[C any] struct {
 	ctx         context.Context
 	cancel      context.CancelFunc
