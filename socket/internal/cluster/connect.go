@@ -98,11 +98,13 @@ func (r *Relay) natsOptions() ([]nats.Option, error) {
 
 const consequence = "client broadcasts and presence do not cross between nodes until it is back"
 
-func (r *Relay) markUp() {
+func (r *Relay) markUp(server, deployment string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.up.Store(true)
-	r.metrics.up.Set(1)
+	if !r.up.Swap(true) {
+		r.metrics.up.Set(1)
+		r.log.Info("connected to NATS", "server", server, "deployment", deployment, "node", r.id.String())
+	}
 	r.compareAll()
 }
 

@@ -40,10 +40,10 @@ const warnInterval = 30 * time.Second
 
 // metrics tells the operator what happens, in numbers and in the log.
 type metrics struct {
-	up, peers, subscriptions prometheus.Gauge
-	outages                  prometheus.Counter
-	sent, received           traffic
-	lost                     *prometheus.CounterVec
+	up, peers, subscriptions  prometheus.Gauge
+	outages, unconfirmedJoins prometheus.Counter
+	sent, received            traffic
+	lost                      *prometheus.CounterVec
 
 	log      *slog.Logger
 	warnings sync.Map // *rate.Sometimes by text, of which there are few
@@ -68,18 +68,22 @@ func newMetrics(registry prometheus.Registerer, log *slog.Logger) *metrics {
 	gauge := func(name, help string) prometheus.Gauge {
 		return auto.NewGauge(prometheus.GaugeOpts{Name: name, Help: help})
 	}
+	counter := func(name, help string) prometheus.Counter {
+		return auto.NewCounter(prometheus.CounterOpts{Name: name, Help: help})
+	}
 	byKind := func(name, help string) traffic {
 		kinds := auto.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, []string{"kind"})
 		return traffic{kinds.WithLabelValues("broadcast"), kinds.WithLabelValues("presence"), kinds.WithLabelValues("control")}
 	}
 	m := &metrics{
-		log:           log,
-		up:            gauge("pgrealtime_nats_connected", "1 while NATS is connected and answers, else 0."),
-		peers:         gauge("pgrealtime_cluster_peers", "Other nodes that this one hears from."),
-		subscriptions: gauge("pgrealtime_nats_subscriptions", "NATS subjects that this node subscribes to."),
-		outages:       auto.NewCounter(prometheus.CounterOpts{Name: "pgrealtime_nats_outages_total", Help: "Times that NATS went down for this node."}),
-		sent:          byKind("pgrealtime_cluster_sent_total", "Messages published to NATS, by kind."),
-		received:      byKind("pgrealtime_cluster_received_total", "Messages from other nodes, by kind."),
+		log:              log,
+		up:               gauge("pgrealtime_nats_connected", "1 while NATS is connected and answers, else 0."),
+		peers:            gauge("pgrealtime_cluster_peers", "Other nodes that this one hears from."),
+		subscriptions:    gauge("pgrealtime_nats_subscriptions", "NATS subjects that this node subscribes to."),
+		outages:          counter("pgrealtime_nats_outages_total", "Times that NATS went down for this node."),
+		unconfirmedJoins: counter("pgrealtime_cluster_unconfirmed_joins_total", "Joins that gave up waiting for NATS or another node."),
+		sent:             byKind("pgrealtime_cluster_sent_total", "Messages published to NATS, by kind."),
+		received:         byKind("pgrealtime_cluster_received_total", "Messages from other nodes, by kind."),
 		lost: auto.NewCounterVec(prometheus.CounterOpts{
 			Name: "pgrealtime_cluster_lost_total", Help: "Messages that did not get from or to this node, by cause.",
 		}, []string{"cause"}),

@@ -211,8 +211,9 @@ func (r *Relay) release(subject string) {
 
 // await waits for a round on behalf of a join.
 func (r *Relay) await(ctx context.Context, done <-chan struct{}) {
-	if r.up.Load() {
-		wait(ctx, done)
+	if r.up.Load() && !wait(ctx, done) && ctx.Err() == nil {
+		r.metrics.unconfirmedJoins.Inc()
+		r.metrics.warn("NATS or another node is slow, so joins go on unconfirmed and may miss the first broadcasts from other nodes")
 	}
 }
 

@@ -6,6 +6,8 @@ import (
 	"maps"
 	"slices"
 	"time"
+
+	"github.com/nats-io/nats.go"
 )
 
 // pausePerPeer spaces the rounds, so that their messages per second do not grow
@@ -109,6 +111,7 @@ func (r *Relay) startRound(now time.Time) (*round, map[nodeID]bool) {
 func (r *Relay) runRound(ctx context.Context, round *round, compare map[nodeID]bool) {
 	conn := r.conn.Load()
 	if conn == nil || !conn.IsConnected() {
+		r.markDown(nats.ErrDisconnected)
 		return
 	}
 	sent := make(chan struct{})
@@ -141,7 +144,7 @@ func (r *Relay) runRound(ctx context.Context, round *round, compare map[nodeID]b
 		late := slices.Collect(maps.Keys(round.waiting))
 		r.mu.Unlock()
 		for _, node := range late {
-			r.metrics.warn("another node does not answer; joins go on without its members until it does", "peer", node.String())
+			r.metrics.warn("another node does not answer; joins do not wait for it until it is heard again", "peer", node.String())
 			r.noteSilent(node)
 		}
 	}

@@ -99,8 +99,7 @@ func (s *sender) disconnect() {
 // greet follows each connect and reconnect.
 func (s *sender) greet() {
 	if s.send(subjectAll, subjectAll, kindHello, nil) {
-		s.markUp()
-		s.log.Info("connected to NATS", "server", s.nats.ConnectedAddr(), "deployment", s.deployment, "node", s.id.String())
+		s.markUp(s.nats.ConnectedAddr(), s.deployment)
 	}
 }
 
