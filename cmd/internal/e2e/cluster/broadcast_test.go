@@ -30,7 +30,7 @@ func TestThreeNodes(t *testing.T) {
 	t.Run("broadcasts arrive once and in each sender's order", c.order)
 	t.Run("large and small messages keep their order", c.sizes)
 	t.Run("every kind of frame crosses", c.frames)
-	t.Run("a join's reply means that later broadcasts arrive", func(t *testing.T) { joinsAreLive(t, c.a, c.b) })
+	t.Run("a join's reply means that later broadcasts arrive", func(t *testing.T) { joinsAreLive(t, c.a, c.b, 100) })
 	t.Run("any topic is safe and apart from the others", c.topics)
 	t.Run("public and private stay apart", c.privacy)
 	t.Run("a node receives only what it has channels for", c.interest)
@@ -134,9 +134,9 @@ func (c trio) frames(t *testing.T) {
 	}
 }
 
-func joinsAreLive(t *testing.T, from, to *e2e.Server) {
+func joinsAreLive(t *testing.T, from, to *e2e.Server, joins int) {
 	sender, receiver := from.Connect(t, e2e.Options{}), to.Connect(t, e2e.Options{})
-	for n := range 100 {
+	for n := range joins {
 		topic := fmt.Sprint("fresh ", n)
 		out := sender.Join(topic, `{"config": {"broadcast": {"receive": false}}}`)
 		in := receiver.Join(topic, nil)
