@@ -177,7 +177,8 @@ func (j *Judge) Run(ctx context.Context, id *Identity, topic string, write bool,
 		return err
 	}
 	defer s.Close()
-	ctx, cancel := context.WithTimeout(ctx, j.timeout+networkGrace)
+	// Cancelling a query costs its connection, which a client that leaves must not.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), j.timeout+networkGrace)
 	defer cancel()
 	start := time.Now()
 	defer func() { j.slow.set(id, time.Since(start) > 5*quickBudget) }()

@@ -123,7 +123,7 @@ func (j *Judge) runTopics() {
 func (j *Judge) answerTopics(ctx context.Context, class Class, requests []*topicRequest) {
 	s, err := j.Open(ctx, class, requests[0].identity.User())
 	if err == nil {
-		err = s.answerTopics(ctx, requests)
+		err = s.answerTopics(context.WithoutCancel(ctx), requests) // as in Run
 		s.Close()
 	}
 	if err != nil {

@@ -70,7 +70,8 @@ func (s *Subscription) validate(ctx context.Context) (problems []string, err err
 			return nil, err
 		}
 		defer session.Close()
-		if err := w.preparePlans(ctx, session, plans, false); err != nil {
+		// Cancelling a query costs its connection, which a client that leaves must not.
+		if err := w.preparePlans(context.WithoutCancel(ctx), session, plans, false); err != nil {
 			return nil, err
 		}
 	}

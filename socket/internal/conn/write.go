@@ -6,7 +6,6 @@ import (
 	"os"
 	"runtime"
 	"sync"
-	"syscall"
 	"time"
 )
 
@@ -82,9 +81,7 @@ type pen struct {
 var pens = sync.Pool{New: func() any {
 	p := &pen{buffer: make([]byte, 0, writeBytes+writeBytes/4)}
 	p.try = func(fd uintptr) bool {
-		if n, err := syscall.Write(int(fd), p.data); err == nil { //nolint:gosec // a descriptor fits
-			p.data = p.data[n:]
-		}
+		p.data = p.data[sendNow(fd, p.data):]
 		return true // whatever is left, also after an error, goes to writeSlowly
 	}
 	return p
