@@ -40,6 +40,8 @@ const (
 	// compareInterval is how often presence is compared with each other node. That
 	// mends whatever was lost, noticed or not.
 	compareInterval = 8 * time.Second
+	// compareSpread keeps the comparisons with different nodes from falling together.
+	compareSpread = 2 * time.Second
 )
 
 const subjectAll = "all"

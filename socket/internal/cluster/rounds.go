@@ -96,7 +96,7 @@ func (r *Relay) startRound(now time.Time) (*round, map[nodeID]bool) {
 			continue
 		}
 		if compare[node] = due; due {
-			p.compareAt = now.Add(compareInterval)
+			p.compareAt = now.Add(compareInterval + time.Duration(node%nodeID(compareSpread))) //nolint:gosec // below compareSpread
 		}
 		if round.wanted {
 			round.waiting[node] = struct{}{}

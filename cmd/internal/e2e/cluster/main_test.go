@@ -33,7 +33,7 @@ type broker struct {
 }
 
 // startBroker starts a server with the default limits, unless options say otherwise.
-func startBroker(t *testing.T, options *natsd.Options) *broker {
+func startBroker(t testing.TB, options *natsd.Options) *broker {
 	t.Helper()
 	options.Host, options.Port, options.NoSigs = "127.0.0.1", natsd.RANDOM_PORT, true
 	b := &broker{options: options}
@@ -43,7 +43,7 @@ func startBroker(t *testing.T, options *natsd.Options) *broker {
 	return b
 }
 
-func (b *broker) start(t *testing.T) {
+func (b *broker) start(t testing.TB) {
 	t.Helper()
 	var err error
 	if b.Server, err = natsd.NewServer(b.options.Clone()); err != nil {
@@ -63,7 +63,7 @@ func (b *broker) address() string { return fmt.Sprint("127.0.0.1:", b.options.Po
 func (b *broker) url() string     { return "nats://" + b.address() }
 
 // client connects the test itself.
-func (b *broker) client(t *testing.T) *nats.Conn {
+func (b *broker) client(t testing.TB) *nats.Conn {
 	t.Helper()
 	conn, err := nats.Connect(b.url(), nats.Timeout(e2e.Timeout))
 	if err != nil {
@@ -74,7 +74,7 @@ func (b *broker) client(t *testing.T) *nats.Conn {
 }
 
 // startNodes starts a node for each NATS URL, and waits until they know each other.
-func startNodes(t *testing.T, db *testdb.DB, urls ...string) []*e2e.Server {
+func startNodes(t testing.TB, db *testdb.DB, urls ...string) []*e2e.Server {
 	t.Helper()
 	var nodes []*e2e.Server
 	for _, url := range urls {
@@ -84,7 +84,7 @@ func startNodes(t *testing.T, db *testdb.DB, urls ...string) []*e2e.Server {
 	return nodes
 }
 
-func awaitPeers(t *testing.T, nodes ...*e2e.Server) {
+func awaitPeers(t testing.TB, nodes ...*e2e.Server) {
 	t.Helper()
 	for _, node := range nodes {
 		awaitMetric(t, node, "pgrealtime_nats_connected", 1)
@@ -92,7 +92,7 @@ func awaitPeers(t *testing.T, nodes ...*e2e.Server) {
 	}
 }
 
-func awaitMetric(t *testing.T, node *e2e.Server, name string, want float64, labels ...string) {
+func awaitMetric(t testing.TB, node *e2e.Server, name string, want float64, labels ...string) {
 	t.Helper()
 	e2e.Eventually(t, fmt.Sprint(name, labels, " to be ", want), func() bool { return node.Metric(t, name, labels...) == want })
 }
@@ -102,19 +102,19 @@ const (
 	withPresence = `{"config": {"broadcast": {"ack": true}, "presence": {"key": %q}}}`
 )
 
-func join(t *testing.T, node *e2e.Server, topic string) *e2e.Channel {
+func join(t testing.TB, node *e2e.Server, topic string) *e2e.Channel {
 	t.Helper()
 	return node.Connect(t, e2e.Options{}).Join(topic, plain)
 }
 
 // say broadcasts an event and waits for the acknowledgement.
-func say(t *testing.T, ch *e2e.Channel, event string) {
+func say(t testing.TB, ch *e2e.Channel, event string) {
 	t.Helper()
 	ch.Client.Reply(ch.Broadcast(event, `{}`)).OK(t)
 }
 
 // hear requires the next broadcast of each channel to be the event.
-func hear(t *testing.T, event string, channels ...*e2e.Channel) {
+func hear(t testing.TB, event string, channels ...*e2e.Channel) {
 	t.Helper()
 	for _, ch := range channels {
 		if got := ch.Next("broadcast").Text("event"); got != event {
@@ -126,20 +126,20 @@ func hear(t *testing.T, event string, channels ...*e2e.Channel) {
 // watcher follows a room as a client does, and fails on a diff that does not fit.
 type watcher struct {
 	*e2e.Channel
-	t       *testing.T
+	t       testing.TB
 	members map[string]string // "key=state" by phx_ref
 	diffs   int
 }
 
 // enter joins a room, takes its state, and tracks {"state": "here"} under the key.
-func enter(t *testing.T, node *e2e.Server, topic, key string) *watcher {
+func enter(t testing.TB, node *e2e.Server, topic, key string) *watcher {
 	t.Helper()
 	w := watch(t, node, topic, key)
 	w.track("here")
 	return w
 }
 
-func watch(t *testing.T, node *e2e.Server, topic, key string) *watcher {
+func watch(t testing.TB, node *e2e.Server, topic, key string) *watcher {
 	t.Helper()
 	w := &watcher{Channel: node.Connect(t, e2e.Options{}).Join(topic, fmt.Sprintf(withPresence, key)), t: t}
 	w.members = w.read(w.Next("presence_state").Payload)
