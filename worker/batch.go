@@ -59,7 +59,7 @@ func (b *batch) deliver(ctx context.Context) {
 	} else if len(b.lane.roster.members) > 0 {
 		b.deliverAll(ctx)
 	}
-	if b.lane.live {
+	if b.lane.live && b.lane != b.lane.worker.late {
 		b.observe()
 	}
 }
@@ -144,7 +144,7 @@ func (b *batch) deliverTo(m *member, messages []int32) {
 		case e.message != nil:
 			if b.messages[index] == nil {
 				b.messages[index] = new(*e.message)
-				b.messages[index].Cursor = b.state.cursor(e.at)
+				b.messages[index].Cursor = b.state.cursor(e)
 			}
 			m.sink.Message(b.messages[index])
 		default:

@@ -16,13 +16,29 @@ type history struct {
 	events  []*event
 	signals []*event // the reauthorizations among the events
 	bytes   int
+	evicted commit // of the last event that was evicted
 	state   historyState
 	changed chan struct{} // closed when the state changes; nil while nobody waits
 }
 
+// commit identifies a transaction even across a restore.
+type commit struct {
+	lsn  uint64
+	time time.Time
+}
+
+func (e *event) commit() commit { return commit{e.at.lsn, e.txn.committed} }
+
+const causeReplaced = "the database was restored, promoted or replaced"
+
 type historyState struct {
 	origin origin
 	head   position
+	// clock is a time of the database by which everything up to the head, and up
+	// to the start, had committed.
+	clock time.Time
+	// replaced is when the database started, if it took the place of another.
+	replaced time.Time
 	// start is where the WAL stood when this process first saw the origin.
 	start position
 	// floor is the last position before which events may be missing, and
@@ -43,12 +59,14 @@ func (s *historyState) floorFor(changes bool) position {
 	return s.floor
 }
 
-// cursor returns a position as clients see it.
-func (s *historyState) cursor(p position) string {
+// cursor returns an event's position as clients see it, the same on every node.
+func (s *historyState) cursor(e *event) string { return s.cursorAt(e.at, e.txn.committed) }
+
+func (s *historyState) cursorAt(p position, clock time.Time) string {
 	if p.epoch != s.head.epoch {
-		return formatCursor(origin{}, p)
+		return cursor{at: p, clock: clock}.String()
 	}
-	return formatCursor(s.origin, p)
+	return cursor{s.origin, p, clock}.String()
 }
 
 // watch returns the state, and a channel that is closed when it changes.
@@ -77,40 +95,45 @@ func (h *history) update(change func(*historyState)) {
 	}
 }
 
-// adopt makes o the origin, and forgets the past if the WAL is not the one
-// that was streamed so far. It reports whether it did.
-func (h *history) adopt(o origin, walEnd uint64) (forgot bool) {
+// adopt makes o the origin, and forgets the past if the WAL is not the one that
+// was streamed so far, or is known to be rewritten. It reports whether it did.
+func (h *history) adopt(o origin, db *survey, rewritten bool) (forgot bool) {
 	h.update(func(s *historyState) {
-		if s.origin == o && s.head.lsn <= walEnd {
+		if s.origin == o && later(s.head, s.start).lsn <= db.Flushed && !rewritten {
 			return
 		}
-		forgot = s.opened
+		forgot = s.head.epoch > 0
 		first := position{epoch: s.head.epoch + 1}
 		*s = historyState{
-			origin: o, head: first, floor: first, start: position{epoch: first.epoch, lsn: walEnd},
-			floorCause: "the database was restored, promoted or replaced",
+			origin: o, head: first, floor: first, start: position{epoch: first.epoch, lsn: db.Flushed},
+			clock: db.Now, floorCause: causeReplaced,
 		}
-		h.events, h.signals, h.bytes = nil, nil, 0
+		if forgot {
+			s.replaced = db.Started
+		}
+		h.events, h.signals, h.bytes, h.evicted = nil, nil, 0, commit{}
 	})
 	return forgot
 }
 
-// open records that the stream goes on from lsn, and reports whether that
-// leaves a gap behind the head.
-func (h *history) open(lsn uint64, partial bool, cause string) (gap bool) {
+// open records that the stream goes on from lsn at the given time, and reports
+// whether that leaves a gap behind the head.
+func (h *history) open(lsn uint64, now time.Time, partial bool, cause string) (gap bool) {
 	h.update(func(s *historyState) {
 		if at := (position{epoch: s.head.epoch, lsn: lsn}); s.head.before(at) {
-			gap = s.opened
-			s.head, s.floor, s.floorCause = at, at, cause
+			if gap = s.opened; gap || s.replaced.IsZero() {
+				s.floorCause = cause
+			}
+			s.head, s.floor, s.clock = at, at, latest(s.clock, now)
 		}
 		s.opened, s.partial = true, partial
 	})
 	return gap
 }
 
-// add appends events and moves the head. To make room it evicts, but nothing
-// after keep; if that is not enough it does nothing and returns false.
-func (h *history) add(events []*event, head, keep position) bool {
+// add appends events and moves the head and its clock. To make room it evicts,
+// but nothing after keep; if that is not enough it adds nothing and returns false.
+func (h *history) add(events []*event, head position, clock time.Time, keep position) bool {
 	size := 0
 	for _, e := range events {
 		size += e.size()
@@ -122,7 +145,7 @@ func (h *history) add(events []*event, head, keep position) bool {
 		if size > 0 && h.bytes+size > h.maxBytes && len(h.events) > 0 {
 			return
 		}
-		added = true
+		added, s.clock = true, latest(s.clock, clock)
 		h.events, h.bytes, s.head = append(h.events, events...), h.bytes+size, later(s.head, head)
 		for _, e := range events {
 			if e.reauthorization != nil {
@@ -130,7 +153,7 @@ func (h *history) add(events []*event, head, keep position) bool {
 			}
 		}
 		if s.partial {
-			s.changesFloor, s.floorCause = s.head, "the publication "+userPublication+" did not exist for a while"
+			s.changesFloor, s.floorCause = s.head, "the publication "+userPublication+" was missing or failed for a while"
 		}
 	})
 	return added
@@ -148,6 +171,7 @@ func (h *history) evict(while func(*event) bool, cause string) {
 	for len(h.events) > 0 && while(h.events[0]) {
 		e := h.events[0]
 		h.events[0], h.events, h.bytes = nil, h.events[1:], h.bytes-e.size()
+		h.evicted = e.commit()
 		if h.state.floor.before(e.at) {
 			h.state.floor, h.state.floorCause = e.at, cause
 		}
@@ -175,6 +199,48 @@ func (h *history) read(after position, limit int) (events []*event, upto positio
 		}
 	}
 	return slices.Clone(rest), later(after, h.state.head), h.state
+}
+
+// countAfter returns how many events follow a position.
+func (h *history) countAfter(after position) int {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return len(eventsAfter(h.events, after))
+}
+
+// lastCommit returns that of the newest event, evicted or not.
+func (h *history) lastCommit() commit {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if n := len(h.events); n > 0 {
+		return h.events[n-1].commit()
+	}
+	return h.evicted
+}
+
+// commitDisorder is by how much a commit's time may exceed that of a later one.
+const commitDisorder = 10 * time.Second
+
+// contradicts reports that a position, with the clock of its cursor, comes from
+// WAL that has since been rewritten. Once the head has reached it, no is final.
+func (h *history) contradicts(at position, clock time.Time) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	rest, last := eventsAfter(h.events, at), h.evicted
+	if i := len(h.events) - len(rest); i > 0 {
+		last = h.events[i-1].commit()
+	}
+	switch {
+	case clock.Before(h.state.replaced):
+		return true
+	case at.before(h.state.floor):
+		return false
+	case h.state.head.before(at):
+		return last.time.After(clock.Add(commitDisorder))
+	case at.ordinal != 0 && last.lsn != at.lsn && (len(rest) == 0 || rest[0].at.lsn != at.lsn):
+		return !at.before(h.state.changesFloor) // it lies in a transaction that is not there
+	}
+	return last.time.After(clock)
 }
 
 func (h *history) signalsAfter(after position) []*event {

@@ -68,7 +68,7 @@ type housekeeper struct {
 func (w *Worker) keepHouse(ctx context.Context) {
 	h, logged := housekeeper{Worker: w}, ""
 	for {
-		w.history.expire(time.Now().Add(-w.config.ResumeWindow), w.delivered(true))
+		w.expire()
 		// While the stream is down, its own log says why.
 		if err := h.pass(ctx); err != nil && ctx.Err() == nil && w.Ready() == nil && err.Error() != logged {
 			logged = err.Error()
@@ -80,6 +80,19 @@ func (w *Worker) keepHouse(ctx context.Context) {
 	}
 }
 
+// expire evicts what is older than the resume window and needed by no lane.
+func (w *Worker) expire() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	keep := w.deliveredLocked()
+	for l := range w.behind {
+		if l.at.before(keep) {
+			keep = l.at
+		}
+	}
+	w.history.expire(time.Now().Add(-w.config.ResumeWindow), keep)
+}
+
 func (h *housekeeper) pass(ctx context.Context) error {
 	slot, state := h.stream.slotName(), h.history.current()
 	db, err := h.survey(ctx)
@@ -89,8 +102,8 @@ func (h *housekeeper) pass(ctx context.Context) error {
 	h.stream.milestones.note(state.head, db.Now)
 	lag := int64(db.Flushed - min(db.Flushed, state.head.lsn)) //nolint:gosec // an LSN is far below 2^63
 	h.metrics.retained.Set(float64(db.Retained))
-	if !state.opened {
-		return nil
+	if !state.opened { // even a stream that cannot start must not hold WAL for good
+		return h.followStream(ctx, db, &state)
 	}
 	h.metrics.lag.Set(float64(lag))
 	h.noteCompany(db, slot)
@@ -101,6 +114,8 @@ func (h *housekeeper) pass(ctx context.Context) error {
 		h.stream.restart(db.unfit())
 	case !db.Ours:
 		h.stream.restart(errOursMissing)
+	case h.stream.oursChanged(db):
+		h.stream.restart(errOursChanged)
 	case lag > h.config.MaxWALLag:
 		const cause = "the stream fell behind by more than --max-wal-lag"
 		h.stream.skip(db.Flushed, cause)
@@ -112,22 +127,28 @@ func (h *housekeeper) pass(ctx context.Context) error {
 	case state.partial && state.head.lsn >= h.stream.partialUntil.Load():
 		h.stream.restart(errPublicationBack)
 	}
-	return errors.Join(h.keepAnchor(ctx, db, slot), h.followStream(ctx, db, state.head.lsn), h.notePublished(ctx, db))
+	return errors.Join(h.keepAnchor(ctx, db, slot), h.followStream(ctx, db, &state), h.notePublished(ctx, db))
 }
 
 // followStream moves the anchor to the start of the resume window, or further
 // where the window's WAL would come near a limit.
-func (h *housekeeper) followStream(ctx context.Context, db *survey, head uint64) error {
+func (h *housekeeper) followStream(ctx context.Context, db *survey, state *historyState) error {
 	target := h.stream.milestones.before(db.Now.Add(-h.config.ResumeWindow))
 	if db.Anchor == nil || db.Anchor.Lost {
 		return nil
+	}
+	if h.Ready() != nil { // the milestones may be those of WAL that has been rewritten
+		target = 0
 	}
 	limit := h.config.MaxWALLag
 	if db.WALCap >= 0 {
 		limit = min(limit, db.WALCap)
 	}
 	behind := func(bytes int64) uint64 { return db.Flushed - min(db.Flushed, uint64(bytes)) } //nolint:gosec // limits are positive
-	pressed := max(min(head, behind(limit/2)), behind(h.config.MaxWALLag), h.stream.skipTo.Load())
+	pressed := max(min(state.head.lsn, behind(limit/2)), behind(h.config.MaxWALLag), h.stream.skipTo.Load())
+	if !state.partial { // a node that starts before an impassable point loses all row changes up to its own start
+		pressed = max(pressed, state.changesFloor.lsn)
+	}
 	due := time.Since(h.advanced) >= min(h.config.ResumeWindow/10, maxAdvanceDelay)
 	const segment = 16 << 20
 	if pressed > db.Anchor.Confirmed || due && (target > db.Anchor.Confirmed || db.Anchor.Restart+segment < db.Anchor.Confirmed) {

@@ -19,7 +19,7 @@ const (
 // stand at its position. The two live lanes follow the head and never wait for
 // any one subscriber. A subscription that cannot go along, because it resumes,
 // is busy, waits for a check or has a failing policy, gets a lane of its own
-// and returns when it has caught up.
+// and returns when it has caught up, or by way of the late lane.
 type lane struct {
 	worker  *Worker
 	live    bool
@@ -32,6 +32,8 @@ type lane struct {
 	pending []*Subscription
 
 	roster    roster
+	ahead     map[*Subscription]struct{} // members whose cursors the history has yet to confirm
+	settled   bool                       // it has got past what its members left the live lane for
 	limit     int
 	retry     time.Duration
 	cursorDue time.Time
@@ -39,7 +41,10 @@ type lane struct {
 }
 
 func newLane(w *Worker, at position, changes bool) *lane {
-	return &lane{worker: w, changes: changes, at: at, claimed: at, wake: make(chan struct{}, 1), roster: newRoster(), limit: liveBatch}
+	return &lane{
+		worker: w, changes: changes, at: at, claimed: at, wake: make(chan struct{}, 1),
+		roster: newRoster(), ahead: map[*Subscription]struct{}{}, limit: liveBatch,
+	}
 }
 
 // attach hands a subscription to its live lane, unless that has passed it. The
@@ -130,7 +135,9 @@ func (l *lane) admit(upto position) {
 	w.mu.Unlock()
 	for _, s := range mine {
 		if l.roster.remove(s); !s.closed.Load() {
-			l.roster.add(s)
+			if l.roster.add(s); !s.clock.IsZero() {
+				l.ahead[s] = struct{}{}
+			}
 		}
 	}
 }
@@ -148,16 +155,15 @@ func (l *lane) step(ctx context.Context) {
 	if floor := state.floorFor(l.changes); l.at.before(floor) {
 		l.admit(floor)
 		for s := range l.roster.members {
-			if s.at.before(floor) && !s.closed.Load() {
-				w.metrics.gaps.Inc()
-				s.Close()
-				s.sink.Gap(state.floorCause)
+			if s.at.before(floor) {
+				s.gap(state.floorCause)
 			}
 		}
 		l.advance(floor)
 		return
 	}
 	l.admit(upto)
+	l.confirmCursors(upto)
 	b := &batch{lane: l, events: events, state: &state}
 	b.deliver(ctx)
 
@@ -165,7 +171,7 @@ func (l *lane) step(ctx context.Context) {
 		l.stay(b)
 		return
 	}
-	l.retry = 0
+	l.retry, l.settled = 0, true
 	if !l.live {
 		l.limit = min(2*l.limit, behindBatch)
 	}
@@ -176,10 +182,26 @@ func (l *lane) step(ctx context.Context) {
 	l.advance(upto)
 }
 
+// confirmCursors ends the subscriptions that wait for a position of other WAL.
+func (l *lane) confirmCursors(upto position) {
+	for s := range l.ahead {
+		switch {
+		case l.roster.members[s] == nil:
+			delete(l.ahead, s)
+		case l.worker.history.contradicts(s.at, s.clock):
+			s.gap(causeReplaced)
+			l.roster.remove(s)
+		case !upto.before(s.at):
+			s.clock = time.Time{}
+			delete(l.ahead, s)
+		}
+	}
+}
+
 // stay makes a lane whose subscriptions were all held back try again from there.
 func (l *lane) stay(b *batch) {
 	m := b.held[0]
-	if m.fault != nil {
+	if l.settled = false; m.fault != nil {
 		l.retry = min(2*l.retry+minRetry/2, maxRetry)
 		l.limit = max(l.limit/2, 1) // a smaller batch may fit the time-out
 	}
@@ -242,7 +264,8 @@ func (l *lane) rejoin() bool {
 	defer w.mu.Unlock()
 	for s, m := range l.roster.members {
 		s.at = later(s.at, l.at)
-		if s.closed.Load() || !s.recheck && !s.trouble.policyFails && !m.slow() && !s.sink.Busy() && w.attach(s) {
+		fit := !s.recheck && !s.trouble.policyFails && !m.slow() && !s.sink.Busy()
+		if s.closed.Load() || fit && (w.attach(s) || l.settled && !l.live && w.attachLate(s)) {
 			l.roster.remove(s)
 		}
 	}
@@ -270,7 +293,7 @@ func (l *lane) prepare(ctx context.Context) bool {
 			if err := s.sink.Reauthorize(ctx); err != nil {
 				l.retry = min(2*l.retry+minRetry, maxRetry)
 			} else {
-				s.recheck, s.checked, l.retry = false, later(s.checked, head), 0
+				s.recheck, s.checked, l.retry, l.settled = false, later(s.checked, head), 0, true
 			}
 			return false
 		}
@@ -285,7 +308,7 @@ func (l *lane) prepare(ctx context.Context) bool {
 }
 
 func (l *lane) cursorInterval() time.Duration {
-	const longest = 20 * time.Second
+	const longest = 10 * time.Second // a channel that changes lanes may miss a turn or two
 	if window := l.worker.config.ResumeWindow; window > 0 {
 		return max(min(longest, window/4), 100*time.Millisecond)
 	}
@@ -302,7 +325,7 @@ func (l *lane) sendCursors() {
 	state := l.worker.history.current()
 	for s := range l.roster.members {
 		if s.cursors && state.opened && !s.sink.Busy() {
-			s.sink.Cursor(state.cursor(later(s.at, l.at)))
+			s.sink.Cursor(state.cursorAt(later(s.at, l.at), latest(state.clock, s.clock)))
 		}
 	}
 }

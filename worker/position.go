@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/base64"
 	"encoding/binary"
+	"time"
 )
 
 // position orders events. Apart from the epoch it is the same on every node.
@@ -45,33 +46,52 @@ type origin struct {
 	database uint32
 }
 
+// cursor is a position as clients hold it. Its epoch is left out.
+type cursor struct {
+	origin origin
+	at     position
+	// clock is a time of the database by which the last event up to the position
+	// had committed. A database that is restored from a copy of its files keeps
+	// its origin and writes the same positions again, but at later times.
+	clock time.Time
+}
+
 const (
 	cursorVersion = 1
-	cursorBytes   = 1 + 8 + 4 + 4 + 8 + 8
+	cursorBytes   = 1 + 8 + 4 + 4 + 8 + 8 + 8
 )
 
 var cursorEncoding = base64.RawURLEncoding.Strict()
 
-func formatCursor(o origin, p position) string {
+func (c cursor) String() string {
 	raw := append(make([]byte, 0, cursorBytes), cursorVersion)
-	raw = binary.BigEndian.AppendUint64(raw, o.system)
-	raw = binary.BigEndian.AppendUint32(raw, o.timeline)
-	raw = binary.BigEndian.AppendUint32(raw, o.database)
-	raw = binary.BigEndian.AppendUint64(raw, p.lsn)
-	raw = binary.BigEndian.AppendUint64(raw, p.ordinal)
+	raw = binary.BigEndian.AppendUint64(raw, c.origin.system)
+	raw = binary.BigEndian.AppendUint32(raw, c.origin.timeline)
+	raw = binary.BigEndian.AppendUint32(raw, c.origin.database)
+	raw = binary.BigEndian.AppendUint64(raw, c.at.lsn)
+	raw = binary.BigEndian.AppendUint64(raw, c.at.ordinal)
+	raw = binary.BigEndian.AppendUint64(raw, uint64(c.clock.UnixMicro())) //nolint:gosec // parseCursor converts it back
 	return cursorEncoding.EncodeToString(raw)
 }
 
-// parseCursor leaves the epoch zero.
-func parseCursor(cursor string) (o origin, p position, ok bool) {
-	if len(cursor) != cursorEncoding.EncodedLen(cursorBytes) {
-		return o, p, false
+func parseCursor(text string) (c cursor, ok bool) {
+	if len(text) != cursorEncoding.EncodedLen(cursorBytes) {
+		return c, false
 	}
-	raw, err := cursorEncoding.DecodeString(cursor)
+	raw, err := cursorEncoding.DecodeString(text)
 	if err != nil || len(raw) != cursorBytes || raw[0] != cursorVersion {
-		return o, p, false
+		return c, false
 	}
-	o = origin{binary.BigEndian.Uint64(raw[1:]), binary.BigEndian.Uint32(raw[9:]), binary.BigEndian.Uint32(raw[13:])}
-	p = position{lsn: binary.BigEndian.Uint64(raw[17:]), ordinal: binary.BigEndian.Uint64(raw[25:])}
-	return o, p, true
+	return cursor{
+		origin: origin{binary.BigEndian.Uint64(raw[1:]), binary.BigEndian.Uint32(raw[9:]), binary.BigEndian.Uint32(raw[13:])},
+		at:     position{lsn: binary.BigEndian.Uint64(raw[17:]), ordinal: binary.BigEndian.Uint64(raw[25:])},
+		clock:  time.UnixMicro(int64(binary.BigEndian.Uint64(raw[33:]))), //nolint:gosec // as String wrote it
+	}, true
+}
+
+func latest(a, b time.Time) time.Time {
+	if a.Before(b) {
+		return b
+	}
+	return a
 }

@@ -17,12 +17,17 @@ const (
 	flushBytes  = 256 << 10
 )
 
+var errSilent = errors.New("the database sent nothing within --stream-timeout")
+
 // receiver reads one replication connection into the history.
 type receiver struct {
 	*stream
 	conn    *pgconn.PgConn
 	decoder decoder
 	head    position
+	clock   time.Time // the latest that the database has shown
+	started time.Time // when the database did
+	overlap *overlap  // nil once the stream is past the head
 	// catchUp is the LSN from which the stream counts as ready; zero once it does.
 	catchUp uint64
 
@@ -34,12 +39,50 @@ type receiver struct {
 	reported time.Time
 }
 
-func newReceiver(s *stream, conn *pgconn.PgConn, catchUp uint64) *receiver {
-	head := s.worker.history.current().head
+func newReceiver(s *stream, conn *pgconn.PgConn, db *survey) *receiver {
 	return &receiver{
-		stream: s, conn: conn, head: head, catchUp: catchUp,
-		decoder: decoder{epoch: head.epoch, relations: map[uint32]*relation{}, types: &s.worker.types},
+		stream: s, conn: conn, catchUp: db.Flushed, started: db.Started,
+		decoder: decoder{relations: map[uint32]*relation{}, types: &s.worker.types},
 	}
+}
+
+// overlap is WAL that is streamed a second time after the database has
+// restarted. It tells a restart from a restore that has already written past
+// the head.
+type overlap struct {
+	expected commit    // the last one that was streamed; zero once it has come again
+	clock    time.Time // nothing before the head committed later
+}
+
+// overlapFrom returns where to start, given the LSN from which the slot can.
+func (r *receiver) overlapFrom(lsn uint64, state *historyState) uint64 {
+	last := r.worker.history.lastCommit()
+	if lsn = max(lsn, last.lsn, state.floorFor(true).lsn); state.opened && lsn <= state.head.lsn {
+		if r.overlap = (&overlap{clock: state.clock}); lsn == last.lsn {
+			r.overlap.expected = last
+		}
+	}
+	return lsn
+}
+
+// verify is told of each position that the stream reaches, and of the
+// transaction that starts there, if any.
+func (r *receiver) verify(lsn uint64, txn *transaction) error {
+	o := r.overlap
+	if o == nil {
+		return nil
+	}
+	if txn != nil && lsn == o.expected.lsn && txn.committed.Equal(o.expected.time) {
+		o.expected = commit{}
+	}
+	streamed := !r.head.before(position{r.head.epoch, lsn, 1})
+	switch {
+	case o.expected.lsn != 0 && (lsn > o.expected.lsn || txn != nil), txn != nil && streamed && txn.committed.After(o.clock):
+		return errRewritten
+	case !streamed:
+		r.overlap, r.verified = nil, r.started
+	}
+	return nil
 }
 
 // statusInterval is how often the server hears from us and is asked to answer.
@@ -48,6 +91,10 @@ func (r *receiver) statusInterval() time.Duration {
 }
 
 func (r *receiver) run(ctx context.Context) error {
+	r.head = r.worker.history.current().head
+	if r.decoder.epoch = r.head.epoch; r.overlap == nil {
+		r.verified = r.started
+	}
 	// A context per message would cost more than the message, so reads end by deadline.
 	defer context.AfterFunc(ctx, func() { _ = r.conn.Conn().SetReadDeadline(time.Now()) })()
 	for {
@@ -59,10 +106,8 @@ func (r *receiver) run(ctx context.Context) error {
 			message, err := r.conn.ReceiveMessage(context.Background())
 			if pgconn.Timeout(err) {
 				break
-			} else if sqlState(err) == stateUndefinedObject {
-				return errPublicationMissing
 			} else if err != nil {
-				return err
+				return streamError(err)
 			}
 			r.heard = true
 			if err := r.handle(ctx, message); err != nil {
@@ -72,7 +117,7 @@ func (r *receiver) run(ctx context.Context) error {
 		if r.heard {
 			r.silence = 0
 		} else if r.silence += r.statusInterval(); r.silence >= r.worker.config.StreamTimeout {
-			return errors.New("the database sent nothing within --stream-timeout")
+			return errSilent
 		}
 		r.heard = false
 	}
@@ -99,13 +144,10 @@ func (r *receiver) report(ctx context.Context) error {
 func (r *receiver) handle(ctx context.Context, message pgproto3.BackendMessage) error {
 	switch message := message.(type) {
 	case *pgproto3.ErrorResponse:
-		if message.Code == stateUndefinedObject {
-			return errPublicationMissing
-		}
-		return pgconn.ErrorResponseToPgError(message)
+		return streamError(pgconn.ErrorResponseToPgError(message))
 	case *pgproto3.NoticeResponse:
 		if message.Code == stateNotReady { // Postgres 18 skips what earlier versions fail on
-			return errPublicationMissing
+			return fmt.Errorf("%w: %s", errImpassable, message.Message)
 		}
 	case *pgproto3.CopyDone, *pgproto3.CommandComplete:
 		return errors.New("the database ended the stream")
@@ -123,8 +165,11 @@ func (r *receiver) handleData(ctx context.Context, kind byte, data []byte) error
 		if err != nil {
 			return err
 		}
-		if r.decoder.txn == nil {
-			err = r.flush(ctx, position{epoch: r.head.epoch, lsn: uint64(keepalive.ServerWALEnd)})
+		if end := uint64(keepalive.ServerWALEnd); r.decoder.txn == nil {
+			r.clock = latest(r.clock, keepalive.ServerTime)
+			if err = r.verify(end, nil); err == nil {
+				err = r.flush(ctx, position{epoch: r.head.epoch, lsn: end})
+			}
 		}
 		if err == nil && keepalive.ReplyRequested {
 			err = r.report(ctx)
@@ -139,7 +184,10 @@ func (r *receiver) handleData(ctx context.Context, kind byte, data []byte) error
 	e, end, err := r.decoder.decode(wal.WALData)
 	switch {
 	case err != nil:
-		return fmt.Errorf("decoding the stream at %s: %w", wal.WALStart, err)
+		return fmt.Errorf("%w: decoding at %s: %w", errImpassable, wal.WALStart, err)
+	case r.decoder.txn != txn && end == 0: // a transaction begins
+		r.clock = latest(r.clock, r.decoder.txn.committed)
+		return r.verify(r.decoder.at.lsn, r.decoder.txn)
 	case end != 0:
 		head := position{epoch: r.head.epoch, lsn: end}
 		r.milestones.note(head, txn.committed)
@@ -165,13 +213,13 @@ func (r *receiver) handleData(ctx context.Context, kind byte, data []byte) error
 func (r *receiver) flush(ctx context.Context, head position) error {
 	w := r.worker
 	if r.head.before(head) {
-		if err := r.block(ctx, func() bool { return w.history.add(r.pending, head, w.delivered(false)) }); err != nil {
+		if err := r.block(ctx, func() bool { return w.history.add(r.pending, head, r.clock, w.delivered()) }); err != nil {
 			return err
 		}
 		clear(r.pending)
 		r.head, r.pending, r.pendingBytes = head, r.pending[:0], 0
 	}
-	if r.catchUp != 0 && r.head.lsn >= r.catchUp {
+	if r.catchUp != 0 && r.overlap == nil && r.head.lsn >= r.catchUp {
 		r.catchUp = 0
 		r.setFault(nil)
 	}

@@ -116,7 +116,7 @@ func (b *batch) encode(r *viewRow, f form) *Change {
 	e, l := r.row.event, r.layout
 	c := &Change{
 		Schema: l.view.table.name.schema, Table: l.view.table.name.table,
-		Operation: operations[e.op], Type: operations[e.op], Committed: e.txn.committed, Cursor: b.state.cursor(e.at),
+		Operation: operations[e.op], Type: operations[e.op], Committed: e.txn.committed, Cursor: b.state.cursor(e),
 		Columns: f.selection.json, WholeOld: f.wholeOld, Key: l.keys, Volatile: e.volatile,
 	}
 	if !f.record {

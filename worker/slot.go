@@ -37,7 +37,7 @@ func (s *stream) openSlot(ctx context.Context, conn *pgconn.PgConn, db *survey) 
 		w.log.Warn("using a temporary slot: events committed while the server or its stream is down are lost, and clients are told of a gap. " +
 			"To keep them, use --slot auto and run: ALTER SYSTEM SET max_slot_wal_keep_size = '10GB'; SELECT pg_reload_conf();")
 	}
-	if db.Anchor != nil && !db.Anchor.Lost && w.wantsAnchor(db) {
+	if s.anchored.Load() {
 		from, err = s.copyAnchor(ctx, conn, db.anchorName(), name)
 		return name, from, err
 	}
@@ -88,7 +88,7 @@ func (s *stream) createSlot(ctx context.Context, conn *pgconn.PgConn, name strin
 // watchBlockers returns when ctx ends, or when the database or the process
 // that creates the slot is gone, which the waiting connection may not notice.
 func (s *stream) watchBlockers(ctx context.Context, pid uint32) error {
-	w, reported := s.worker, -1
+	w, reported, blocked := s.worker, -1, time.Now()
 	for pause(ctx, 250*time.Millisecond) == nil {
 		var alive bool
 		var blocker *int
@@ -98,6 +98,11 @@ func (s *stream) watchBlockers(ctx context.Context, pid uint32) error {
 		}
 		if !alive {
 			return errors.New("the replication connection is gone")
+		}
+		if blocker != nil {
+			blocked = time.Now()
+		} else if time.Since(blocked) > w.config.StreamTimeout {
+			return errSilent
 		}
 		if blocker == nil || *blocker == reported {
 			continue
@@ -120,11 +125,9 @@ func (w *Worker) keepAnchor(ctx context.Context, db *survey, slot string) error 
 	defer cancel()
 	wanted, exists := w.wantsAnchor(db), db.Anchor != nil
 	if exists && (db.Anchor.Lost || !wanted && db.otherNodes(slot) == 0) {
-		_, err := w.pool.Exec(ctx, "SELECT pg_catalog.pg_drop_replication_slot($1)", db.anchorName())
-		if err != nil && sqlState(err) != stateUndefinedObject {
+		if err := w.dropAnchor(ctx, db); err != nil {
 			return err
 		}
-		w.log.Warn("dropped the durable slot", "slot", db.anchorName(), "invalidated", db.Anchor.Lost)
 		exists = false
 	}
 	if !wanted || exists || slot == "" {
@@ -132,6 +135,25 @@ func (w *Worker) keepAnchor(ctx context.Context, db *survey, slot string) error 
 	}
 	_, err := w.pool.Exec(ctx, "SELECT pg_catalog.pg_copy_logical_replication_slot($1, $2, false)", slot, db.anchorName())
 	if sqlState(err) == stateDuplicateObject { // another node was faster
+		return nil
+	}
+	return err
+}
+
+// dropAnchor drops the anchor that the survey found, but not one that has
+// taken its place since.
+func (w *Worker) dropAnchor(ctx context.Context, db *survey) error {
+	if db.Anchor == nil {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, w.config.StreamTimeout)
+	defer cancel()
+	tag, err := w.pool.Exec(ctx, `SELECT pg_catalog.pg_drop_replication_slot(slot_name) FROM pg_catalog.pg_replication_slots
+		WHERE slot_name = $1 AND coalesce(confirmed_flush_lsn, '0/0') = $2::text::pg_lsn`, db.anchorName(), pglogrepl.LSN(db.Anchor.Confirmed).String())
+	if tag.RowsAffected() > 0 {
+		w.log.Warn("dropped the durable slot", "slot", db.anchorName(), "invalidated", db.Anchor.Lost)
+	}
+	if sqlState(err) == stateUndefinedObject { // another node was faster
 		return nil
 	}
 	return err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -14,17 +15,21 @@ import (
 
 const (
 	stateUndefinedObject = "42704"
+	stateUndefinedFile   = "58P01"
 	stateNotReady        = "55000"
 	minRetry             = 50 * time.Millisecond
 	maxRetry             = 2 * time.Second
 )
 
 var (
-	// errPublicationMissing is a point in the WAL at which a streamed
-	// publication did not exist. The stream fails there every time.
-	errPublicationMissing = errors.New("a publication did not exist when a change was written")
-	errPublicationBack    = errors.New("the publication " + userPublication + " can be streamed again")
-	errCatchingUp         = errors.New("the stream is catching up")
+	// errImpassable is a point in the WAL at which the stream fails every time,
+	// as it does where a streamed publication did not exist.
+	errImpassable      = errors.New("a stretch of the WAL cannot be streamed")
+	errRewritten       = errors.New("the WAL differs from what was streamed before")
+	errOursMissing     = errors.New("the publication " + ourPublication + " is missing or incomplete")
+	errOursChanged     = errors.New("the publication " + ourPublication + " was changed")
+	errPublicationBack = errors.New("the publication " + userPublication + " can be streamed again")
+	errCatchingUp      = errors.New("the stream is catching up")
 )
 
 // stream keeps one replication connection running, and fills the history.
@@ -38,12 +43,21 @@ type stream struct {
 	// skipTo is an LSN before which nothing is to be streamed, for skipCause.
 	skipTo atomic.Uint64
 
+	// oursVersion is that of our publication while it has been streamed.
+	oursVersion atomic.Pointer[string]
+	// anchored is set if the last connection found an anchor to stream from.
+	anchored atomic.Bool
+
+	// These belong to the goroutine that streams.
+	verified  time.Time // the start of the database whose WAL is known to go on from the head
+	rewritten bool
+	modeNoted bool
+
 	mu        sync.Mutex
 	fault     error // why it is not ready
 	skipCause string
 	slot      string // the temporary slot in use, or empty
 	interrupt context.CancelCauseFunc
-	modeNoted bool
 }
 
 func (s *stream) init(w *Worker, config *pgconn.Config) {
@@ -51,9 +65,11 @@ func (s *stream) init(w *Worker, config *pgconn.Config) {
 	for name, value := range map[string]string{
 		"replication":        "database",
 		"wal_sender_timeout": fmt.Sprint(w.config.StreamTimeout.Milliseconds()),
-		"statement_timeout":  "0",
-		"lock_timeout":       "0",
-		"client_encoding":    "UTF8",
+		// It frees the slot of a connection that is lost before it streams.
+		"idle_session_timeout": fmt.Sprint(3 * w.config.StreamTimeout.Milliseconds()),
+		"statement_timeout":    "0",
+		"lock_timeout":         "0",
+		"client_encoding":      "UTF8",
 		// A skipped publication is a warning from Postgres 18 on.
 		"client_min_messages": "warning",
 	} {
@@ -131,7 +147,9 @@ func (s *stream) connect(ctx context.Context) (_ *pgconn.PgConn, _ *survey, err 
 	ctx, cancel := context.WithTimeout(ctx, w.config.StreamTimeout)
 	defer cancel()
 	conn, err := pgconn.ConnectConfig(ctx, s.config)
-	if err != nil {
+	if err != nil && w.history.current().opened {
+		return nil, nil, err
+	} else if err != nil {
 		return nil, nil, fmt.Errorf("opening a replication connection, which needs a direct connection rather than a pooler, and a login with REPLICATION: %w", err)
 	}
 	defer func() {
@@ -158,12 +176,15 @@ func (s *stream) connect(ctx context.Context) (_ *pgconn.PgConn, _ *survey, err 
 		return nil, nil, fmt.Errorf("reading the system identifier: %w", err)
 	}
 	db.Flushed = uint64(system.XLogPos)
-	if w.history.adopt(o, db.Flushed) {
-		w.log.Warn("the database was restored, promoted or replaced; joined channels are told of a gap")
+	if w.history.adopt(o, db, s.rewritten) {
+		w.log.Warn(causeReplaced + "; joined channels are told of a gap")
+		s.rewritten = false
+		s.oursVersion.Store(nil)
 		s.partialUntil.Store(0)
 		s.skipTo.Store(0)
 		w.snapshot.Store(nil)
 	}
+	s.anchored.Store(db.Anchor != nil && !db.Anchor.Lost && w.wantsAnchor(db))
 	return conn, db, nil
 }
 
@@ -177,9 +198,10 @@ func (s *stream) session(parent context.Context) error {
 		return err
 	}
 	defer closeConn(conn)
-	if !db.Ours {
-		return s.repair(ctx)
+	if !db.Ours || s.oursChanged(db) {
+		return s.repair(ctx, db)
 	}
+	s.oursVersion.Store(&db.OursVersion)
 
 	slot, from, err := s.openSlot(ctx, conn, db)
 	if err != nil {
@@ -188,8 +210,9 @@ func (s *stream) session(parent context.Context) error {
 	s.mu.Lock()
 	s.slot, s.interrupt, s.fault = slot, interrupt, errCatchingUp
 	cause := "no replication slot kept the WAL while the stream was down"
-	if skipTo := s.skipTo.Load(); from < skipTo {
-		from, cause = skipTo, s.skipCause
+	state := w.history.current()
+	if skipTo := s.skipTo.Load(); state.head.lsn < skipTo {
+		from, cause = max(from, skipTo), s.skipCause
 	}
 	s.mu.Unlock()
 	defer func() {
@@ -198,8 +221,13 @@ func (s *stream) session(parent context.Context) error {
 		s.slot, s.interrupt = "", nil
 	}()
 
-	from = max(from, w.history.current().head.lsn)
-	partial := !db.Users || from < s.partialUntil.Load()
+	partial := !db.Users || max(from, state.head.lsn) < s.partialUntil.Load()
+	r := newReceiver(s, conn, db)
+	if partial || db.Started.Equal(s.verified) {
+		from = max(from, state.head.lsn)
+	} else {
+		from = r.overlapFrom(from, &state)
+	}
 	publications := ourPublication
 	if !partial {
 		publications += "," + userPublication
@@ -212,7 +240,7 @@ func (s *stream) session(parent context.Context) error {
 	}); err != nil {
 		return err
 	}
-	if w.history.open(from, partial, cause) {
+	if w.history.open(from, db.Now, partial, cause) {
 		w.log.Warn("the stream goes on after a gap, and joined channels are told", "cause", cause)
 	}
 	if !db.Users {
@@ -220,39 +248,70 @@ func (s *stream) session(parent context.Context) error {
 	}
 	w.log.Info("streaming", "slot", slot, "from", pglogrepl.LSN(from).String(), "publications", publications)
 
-	err = newReceiver(s, conn, db.Flushed).run(ctx)
-	if errors.Is(err, errPublicationMissing) {
-		s.passMissingPublication(parent, partial)
+	switch err = r.run(ctx); {
+	case errors.Is(err, errRewritten):
+		s.rewritten = true
+	case errors.Is(err, errImpassable):
+		s.pass(parent, partial)
+	case sqlState(err) == stateUndefinedFile: // WAL that the anchor should have kept
+		err = errors.Join(err, w.dropAnchor(parent, db))
 	}
 	return err
 }
 
-// passMissingPublication plans a way past the point at which the stream fails.
-// Streaming ours alone passes it and loses no broadcast, unless ours is the one.
-func (s *stream) passMissingPublication(ctx context.Context, partial bool) {
+// streamError marks the errors that depend on what the WAL holds: a missing
+// publication, a row filter that raises, a value that cannot be sent.
+func streamError(err error) error {
+	for _, class := range []string{"0A", "22", "42", "54"} {
+		if strings.HasPrefix(sqlState(err), class) {
+			return fmt.Errorf("%w: %w", errImpassable, err)
+		}
+	}
+	return err
+}
+
+// pass plans a way past the point at which the stream fails. Streaming our
+// publication alone passes it and loses no broadcast, unless ours is the cause.
+func (s *stream) pass(ctx context.Context, partial bool) {
 	db, err := s.worker.survey(ctx)
 	switch {
 	case err != nil: // the next session fails at the same point
 	case partial:
-		s.skip(db.Flushed, "the publication "+ourPublication+" did not exist for a while")
-	default:
+		s.skip(db.Flushed, "the publication "+ourPublication+" was missing or failed for a while")
+	case db.Users: // or else housekeeping notes when it is back
 		s.partialUntil.Store(db.Flushed)
 	}
 }
 
-var errOursMissing = errors.New("the publication " + ourPublication + " is missing or incomplete")
+// oursChanged reports that messages may have been left out of our publication,
+// which somebody has put in order since.
+func (s *stream) oursChanged(db *survey) bool {
+	known := s.oursVersion.Load()
+	return known != nil && *known != db.OursVersion
+}
 
 // repair puts our publication back. What was sent without it is a gap.
-func (s *stream) repair(ctx context.Context) error {
-	w := s.worker
-	var err error
-	if w.config.Repair == nil {
-		err = fmt.Errorf("%w; run: pgrealtime migrate up", errOursMissing)
-	} else if err = w.config.Repair(ctx); err == nil {
-		err = fmt.Errorf("%w, and has been put back", errOursMissing)
+func (s *stream) repair(ctx context.Context, db *survey) error {
+	w, cause := s.worker, errOursChanged
+	if !db.Ours {
+		s.oursVersion.Store(new("")) // so the gap is told even if somebody else puts it back
+		if w.config.Repair == nil {
+			return fmt.Errorf("%w; run: pgrealtime migrate up", errOursMissing)
+		}
+		if err := w.config.Repair(ctx); err != nil {
+			return fmt.Errorf("%w: %w", errOursMissing, err)
+		}
+		cause = fmt.Errorf("%w, and has been put back", errOursMissing)
 	}
-	if lsn, lsnErr := w.walEnd(ctx); lsnErr == nil {
-		s.skip(lsn, errOursMissing.Error())
+	// Only a jump is a gap, so the WAL has to be past the head.
+	if err := w.queryRow(ctx, "SELECT pg_catalog.set_config('synchronous_commit', 'local', true), pg_catalog.pg_logical_emit_message(true, 'pgrealtime', '')", nil, nil); err != nil {
+		return err
 	}
-	return err
+	lsn, err := w.walEnd(ctx)
+	if err != nil {
+		return err
+	}
+	s.skip(lsn, cause.Error())
+	s.oursVersion.Store(nil)
+	return cause
 }

@@ -64,6 +64,8 @@ type Subscription struct {
 	at position
 	// checked is a position whose reauthorizations the channel's access reflects.
 	checked position
+	// clock is that of the cursor it resumed from, until the history confirms that.
+	clock   time.Time
 	recheck bool
 	trouble trouble
 	plans   map[planKey]*plan
@@ -101,35 +103,50 @@ func (w *Worker) Subscribe(ctx context.Context, request Request) (*Subscription,
 	state := w.history.current()
 	s.checked = later(state.head, state.start)
 	s.at = s.checked
-	if resume && from.epoch == state.head.epoch && !from.before(state.floorFor(changes)) {
-		s.at, s.Resumed = from, true
-	}
 	if state.opened {
-		s.Cursor = state.cursor(s.at)
+		s.Cursor = state.cursorAt(s.at, state.clock)
 	}
-	s.lane = &lane{at: s.at} // holds the place until Start
-	w.behind[s.lane] = struct{}{}
+	if resume && from.at.epoch == state.head.epoch && !from.at.before(state.floorFor(changes)) && !w.history.contradicts(from.at, from.clock) {
+		s.at, s.Resumed, s.Cursor = from.at, true, request.ResumeFrom
+		if state.head.before(s.at) {
+			s.clock = from.clock
+		}
+	}
+	w.park(s)
 	return s, nil
 }
 
-// resumable returns the position of a cursor from this database.
-func (w *Worker) resumable(ctx context.Context, cursor string) (position, bool) {
-	state := w.history.current()
-	o, at, ok := parseCursor(cursor)
-	if !ok || o != state.origin || !state.opened || w.config.ResumeWindow == 0 {
-		return at, false
+// park holds the place of a subscription that is in no lane. The caller holds w.mu.
+func (w *Worker) park(s *Subscription) {
+	s.lane = &lane{at: s.at}
+	w.behind[s.lane] = struct{}{}
+}
+
+// resumeWait bounds what a join waits for to tell whether it can resume.
+const resumeWait = 5 * time.Second
+
+// resumable parses a cursor, and reports whether it is from this database.
+func (w *Worker) resumable(ctx context.Context, text string) (cursor, bool) {
+	c, ok := parseCursor(text)
+	if !ok || c.origin != w.history.current().origin || w.config.ResumeWindow == 0 {
+		return c, false
 	}
-	at.epoch = state.head.epoch
+	ctx, cancel := context.WithTimeout(ctx, resumeWait)
+	defer cancel()
+	if w.stream.anchored.Load() {
+		_ = w.AwaitStream(ctx) // the state tells
+	}
+	state := w.history.current()
+	if c.at.epoch = state.head.epoch; c.origin != state.origin || !state.opened {
+		return c, false
+	}
 	// Another node may be ahead of this one, but none is ahead of the WAL.
-	// Waiting for a cursor that is would skip events without a word.
-	if later(state.head, state.start).before(at) {
-		ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
-		defer cancel()
-		if end, err := w.walEnd(ctx); err == nil && at.lsn > end {
-			return at, false
+	if later(state.head, state.start).before(c.at) {
+		if end, err := w.walEnd(ctx); err == nil && c.at.lsn > end {
+			return c, false
 		}
 	}
-	return at, true
+	return c, true
 }
 
 // Start begins delivery to the sink.
@@ -143,7 +160,7 @@ func (s *Subscription) Start(sink Sink) {
 	delete(w.behind, s.lane)
 	s.sink = sink
 	w.audience[s.topic]++
-	if !w.attach(s) {
+	if !w.attach(s) && !w.attachLate(s) {
 		w.startLane(s.at, []*Subscription{s})
 	}
 }
@@ -172,6 +189,15 @@ func (s *Subscription) Close() {
 			delete(w.audience, s.topic)
 		}
 		s.lane.reconsider(s)
+	}
+}
+
+// gap ends the subscription because it would skip events.
+func (s *Subscription) gap(cause string) {
+	if !s.closed.Load() {
+		s.worker.metrics.gaps.Inc()
+		s.Close()
+		s.sink.Gap(cause)
 	}
 }
 

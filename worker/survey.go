@@ -12,6 +12,7 @@ import (
 type survey struct {
 	Database uint32
 	Now      time.Time
+	Started  time.Time
 	WALLevel string
 	Standby  bool
 	// Standbys is synchronous_standby_names.
@@ -22,6 +23,8 @@ type survey struct {
 	Retained int64
 	// Ours and Users say which publications are in order.
 	Ours, Users bool
+	// OursVersion changes when our publication, or a table's place in it, is made anew.
+	OursVersion string
 	// Published changes when the tables of the user's publication do.
 	Published string
 	Anchor    *struct {
@@ -41,7 +44,8 @@ WITH db AS (
 )
 SELECT json_build_object(
   'database', db.oid::int8,
-  'now', now(),
+  'now', clock_timestamp(),
+  'started', pg_postmaster_start_time(),
   'walLevel', current_setting('wal_level'),
   'standby', pg_is_in_recovery(),
   'standbys', current_setting('synchronous_standby_names'),
@@ -52,8 +56,10 @@ SELECT json_build_object(
            JOIN pg_publication_rel r ON r.prpubid = p.oid
            JOIN pg_class c ON c.oid = r.prrelid
            JOIN pg_namespace n ON n.oid = c.relnamespace
-           WHERE p.pubname = '` + ourPublication + `' AND p.pubinsert AND p.pubviaroot
+           WHERE p.pubname = '` + ourPublication + `' AND p.pubinsert AND p.pubviaroot AND r.prqual IS NULL AND r.prattrs IS NULL
              AND n.nspname = 'realtime' AND c.relname IN ('messages', 'signals')),
+  'oursVersion', (SELECT concat_ws(' ', p.oid, (SELECT sum(oid::int8) FROM pg_publication_rel WHERE prpubid = p.oid))
+                  FROM pg_publication p WHERE p.pubname = '` + ourPublication + `'),
   'users', users.oid IS NOT NULL,
   'published', concat_ws(' ', users.xmin,
     (SELECT sum(oid::int8) FROM pg_publication_rel WHERE prpubid = users.oid),

@@ -81,8 +81,10 @@ type Worker struct {
 
 	// mu guards what follows, and which lane has which subscription.
 	mu         sync.Mutex
-	broadcasts *lane // live, for subscriptions without bindings
-	changes    *lane // live, for those with
+	broadcasts *lane           // live, for subscriptions without bindings
+	changes    *lane           // live, for those with
+	late       *lane           // for those with bindings that are a little behind
+	latecomers []*Subscription // those who wait for its next pass
 	behind     map[*lane]struct{}
 	audience   map[Topic]int
 }
@@ -115,7 +117,8 @@ func New(ctx context.Context, config Config, judge *policies.Judge) (*Worker, er
 	w.metrics = newMetrics(w)
 	w.life, w.stop = context.WithCancel(context.WithoutCancel(ctx))
 	w.broadcasts, w.changes = newLane(w, position{}, false), newLane(w, position{}, true)
-	w.broadcasts.live, w.changes.live = true, true
+	w.late = newLane(w, position{}, true)
+	w.broadcasts.live, w.changes.live, w.late.live = true, true, true
 	return w, nil
 }
 
@@ -129,6 +132,7 @@ func (w *Worker) Run(ctx context.Context) {
 	own.Go(func() { w.keepPartitions(ctx) })
 	own.Go(w.broadcasts.run)
 	own.Go(w.changes.run)
+	own.Go(w.late.gather)
 	<-ctx.Done()
 	w.mu.Lock() // no lane starts after this
 	w.stop()
@@ -167,7 +171,7 @@ func (w *Worker) Drain(ctx context.Context) {
 		return
 	}
 	end, err := w.walEnd(ctx)
-	for err == nil && w.delivered(false).lsn < end {
+	for err == nil && w.delivered().lsn < end {
 		err = pause(ctx, 5*time.Millisecond)
 	}
 }
@@ -191,23 +195,18 @@ func (w *Worker) CheckAudience(topic Topic, messages int) {
 	}
 }
 
-// delivered returns the position that the live lanes have passed, or that all
-// lanes have.
-func (w *Worker) delivered(all bool) position {
+// delivered returns the position that the live lanes have passed.
+func (w *Worker) delivered() position {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	least := w.broadcasts.at
-	if w.changes.at.before(least) {
-		least = w.changes.at
+	return w.deliveredLocked()
+}
+
+func (w *Worker) deliveredLocked() position {
+	if w.changes.at.before(w.broadcasts.at) {
+		return w.changes.at
 	}
-	if all {
-		for l := range w.behind {
-			if l.at.before(least) {
-				least = l.at
-			}
-		}
-	}
-	return least
+	return w.broadcasts.at
 }
 
 func (w *Worker) walEnd(ctx context.Context) (lsn uint64, err error) {
