@@ -12,6 +12,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"pgrealtime/cmd/internal/e2e"
 	"pgrealtime/sql/localdb/testdb"
@@ -238,8 +239,8 @@ func (r *run) recover() {
 	r.settle()
 }
 
-// TestRandomFaults draws from a shuffled deck of the faults. One fault in three is followed by the
-// next before anything has healed.
+// TestRandomFaults draws from a shuffled deck of the faults. After the first deck, one fault in
+// three is followed by the next before anything has healed.
 func TestRandomFaults(t *testing.T) {
 	err := play(t, honest, func(r *run) {
 		var deck []fault
@@ -253,8 +254,8 @@ func TestRandomFaults(t *testing.T) {
 			f := deck[0]
 			deck, burst, lossy = deck[1:], append(burst, f.name), lossy || f.lossy
 			caused[f.name]++
-			t.Logf("fault %d: %s", i+1, f.name)
-			if f.cause(r); r.random.IntN(3) == 0 && i+1 < *faultCount {
+			t.Logf("fault %d at %s: %s", i+1, time.Now().Format(time.TimeOnly+".000"), f.name)
+			if f.cause(r); i >= len(faults) && r.random.IntN(3) == 0 && i+1 < *faultCount {
 				continue
 			}
 			if r.settle(); lossy {
