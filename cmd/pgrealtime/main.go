@@ -23,6 +23,12 @@ func main() {
 		Usage:           "Supabase Realtime for any PostgreSQL, in one binary",
 		Version:         buildVersion(),
 		HideHelpCommand: true,
+		Action: func(c *cli.Context) error {
+			if c.Args().Present() {
+				return fmt.Errorf("there is no command %q; see pgrealtime --help", c.Args().First())
+			}
+			return cli.ShowAppHelp(c)
+		},
 		Commands: []*cli.Command{
 			serveCommand(),
 			checkCommand(),

@@ -54,10 +54,7 @@ func TestTables(t *testing.T) {
 			`alter table t enable row level security; create policy p on t using (reader is null or reader = auth.uid())`)
 		a, b := s.subscribe(t, e2e.UserA, everything), s.subscribe(t, e2e.UserB, everything)
 		s.exec(t, `insert into t (id, body) values (1, '$A')`)
-		// Only a publication of PostgreSQL 18 can carry the value.
-		if frame := a.expect(t, `{"record.body": "$A"}`)[0]; frame.Get("data.record.reader") != nil {
-			frame.Expect(t, "data.record.reader", frame.Get("data.record.body"))
-		}
+		a.expect(t, `{"record.body": "$A", "record.reader": "$A"}`)
 		b.expect(t)
 	})
 
