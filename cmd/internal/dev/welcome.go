@@ -81,7 +81,13 @@ func (s *Session) tour(server string, demo Demo) []step {
 		}
 	}
 	if i := slices.IndexFunc(demo.Users, func(user User) bool { return !user.Member }); i >= 0 {
-		steps = append(steps, step{"Listen as " + demo.Users[i].Name + ", a stranger, and be refused", listen(demo.Users[i])})
+		stranger := demo.Users[i]
+		steps = append(steps, step{"Listen as " + stranger.Name + ", a stranger, and be refused", listen(stranger)})
+		if s.options.Secret == "" { // The user's own secret is never printed.
+			steps = append(steps, step{"Ask why", []string{
+				program, "check", "--topic", roomTopic, "--database-url", s.DatabaseURL(), "--jwt-secret", s.Secret(), "--token", stranger.Token,
+			}})
+		}
 	}
 	return steps
 }

@@ -41,7 +41,7 @@ func TestWhatDevPrintsCanBePastedAndCtrlCLeavesNothing(t *testing.T) {
 	cmd.Dir, cmd.Env = temp, append(cmd.Env, "TMPDIR="+temp)
 	dev := OpenDev(t, cmd)
 	commands := pasteable(dev)
-	if len(commands) < 3 {
+	if len(commands) < 4 {
 		t.Fatalf("dev printed the commands %q", commands)
 	}
 
@@ -50,11 +50,12 @@ func TestWhatDevPrintsCanBePastedAndCtrlCLeavesNothing(t *testing.T) {
 	member.Expect(t, "joined")
 	succeed(t, shell(t, commands[1], noTools))
 	member.Expect(t, `"Hello"`)
-	for _, psql := range commands[2 : len(commands)-1] {
+	for _, psql := range commands[2 : len(commands)-2] {
 		succeed(t, shell(t, psql))
 		member.Expect(t, `"Hello from SQL"`)
 	}
-	fail(t, shell(t, commands[len(commands)-1], noTools), "private_unauthorized")
+	fail(t, shell(t, commands[len(commands)-2], noTools), "private_unauthorized")
+	Open(t, shell(t, commands[len(commands)-1], noTools)).Expect(t, "chat members receive")
 
 	server := dev.Value(t, "API URL")
 	fail(t, e2e.Command(t, "dev", "post", "bob", "let me in", "--url", server), "row-level security")
