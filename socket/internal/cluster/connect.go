@@ -34,7 +34,10 @@ var deploymentName = regexp.MustCompile(`^[A-Za-z0-9_-]{1,64}$`)
 // which errors do show.
 func checkURL(list string) error {
 	for server := range strings.SplitSeq(list, ",") {
-		u, err := url.Parse(strings.TrimSpace(server))
+		if server = strings.TrimSpace(server); !strings.Contains(server, "://") && !strings.Contains(list, "@") {
+			server = "nats://" + server
+		}
+		u, err := url.Parse(server)
 		if err != nil || !slices.Contains([]string{"nats", "tls", "ws", "wss"}, u.Scheme) || u.Hostname() == "" ||
 			strings.Contains(u.Path+u.RawQuery+u.Fragment, "@") {
 			return errors.New("--nats-url must be like nats://host:4222 or tls://user:password@host:4222, several joined by commas; percent-encode a password's punctuation")

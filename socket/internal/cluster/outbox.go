@@ -1,12 +1,15 @@
 package cluster
 
 import (
+	"slices"
 	"sync"
 	"time"
 )
 
 const (
 	outboxBytes = 32 << 20
+	// Between batches the sender does its other work, so a flood delays no join or beat for long.
+	batchBytes = 1 << 20
 	// messageOverhead is about what a queued message takes beside its bytes.
 	messageOverhead = 256
 )
@@ -17,13 +20,15 @@ type outgoing struct {
 	data    []byte
 }
 
+func (m outgoing) size() int { return len(m.data) + messageOverhead }
+
 // outbox holds broadcasts for the sender, and counts those that NATS has yet to
 // confirm. The zero value is ready.
 type outbox struct {
 	mu       sync.Mutex
 	messages []outgoing
 	bytes    int
-	emptied  chan struct{} // made when someone waits for room
+	taken    chan struct{} // made when someone waits for room
 	// Of the broadcasts that were published, the first accounted are confirmed or lost.
 	published, accounted int
 }
@@ -34,14 +39,14 @@ func (o *outbox) put(message outgoing, patient bool) bool {
 	for {
 		o.mu.Lock()
 		if o.bytes < outboxBytes {
-			o.messages, o.bytes = append(o.messages, message), o.bytes+len(message.data)+messageOverhead
+			o.messages, o.bytes = append(o.messages, message), o.bytes+message.size()
 			o.mu.Unlock()
 			return true
 		}
-		if o.emptied == nil {
-			o.emptied = make(chan struct{})
+		if o.taken == nil {
+			o.taken = make(chan struct{})
 		}
-		emptied := o.emptied
+		taken := o.taken
 		o.mu.Unlock()
 		if !patient {
 			return false
@@ -50,22 +55,28 @@ func (o *outbox) put(message outgoing, patient bool) bool {
 			deadline = time.After(maxWait)
 		}
 		select {
-		case <-emptied:
+		case <-taken:
 		case <-deadline:
 			return false
 		}
 	}
 }
 
-func (o *outbox) take() []outgoing {
+// take returns the oldest messages, about a batch of them, and whether more wait.
+func (o *outbox) take() (batch []outgoing, more bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	messages := o.messages
-	if o.messages, o.bytes = nil, 0; o.emptied != nil {
-		close(o.emptied)
-		o.emptied = nil
+	n, size := 0, 0
+	for ; n < len(o.messages) && size < batchBytes; n++ {
+		size += o.messages[n].size()
 	}
-	return messages
+	batch = slices.Clone(o.messages[:n])
+	clear(o.messages[:n])
+	if o.messages, o.bytes = o.messages[n:], o.bytes-size; o.taken != nil {
+		close(o.taken)
+		o.taken = nil
+	}
+	return batch, len(o.messages) > 0
 }
 
 func (o *outbox) notePublished() {

@@ -124,7 +124,7 @@ var someTopic = worker.Topic{Name: "topic"}
 
 func TestChunksFitASmallMaxPayload(t *testing.T) {
 	t.Parallel()
-	url := startNATS(t, 1024)
+	url := strings.TrimPrefix(startNATS(t, 1024), "nats://") // the scheme is optional
 	a, _ := newRelay(t, url, named("test"))
 	b, got := newRelay(t, url, named("test"))
 	run(t, a, b)
@@ -188,10 +188,11 @@ func TestAFullOutboxDropsAndCounts(t *testing.T) {
 	r.up.Store(true)
 	var sending sync.WaitGroup
 	sending.Go(func() { r.Broadcast(large) })
-	queued := len(r.outbox.take())
-	sending.Wait()
-	if queued += len(r.outbox.take()); queued != 9 {
-		t.Fatalf("%d were queued, want 9", queued)
+	if batch, more := r.outbox.take(); len(batch) != 1 || !more {
+		t.Fatalf("a batch has %d large messages", len(batch))
+	}
+	if sending.Wait(); len(r.outbox.messages) != 8 || lost(r, lossOutboxFull) != 2 {
+		t.Fatalf("%d are queued and %d dropped, want 8 and 2", len(r.outbox.messages), lost(r, lossOutboxFull))
 	}
 }
 
@@ -220,8 +221,7 @@ func TestBadSettingsNameTheirFlagAndNoSecret(t *testing.T) {
 		flag, deployment string
 		config           Config
 	}{
-		{"--nats-url", "d", Config{URL: "127.0.0.1:4222"}},
-		{"--nats-url", "d", Config{URL: "http://user:hush@127.0.0.1"}},
+		{"--nats-url", "d", Config{URL: "http://hush@127.0.0.1"}},
 		{"--nats-url", "d", Config{URL: "nats://user:hush hush@127.0.0.1"}},
 		{"--nats-url", "d", Config{URL: "nats://hush/hush@127.0.0.1"}},
 		{"--nats-url", "d", Config{URL: "nats://hush#hush@127.0.0.1"}},

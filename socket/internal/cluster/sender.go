@@ -49,7 +49,9 @@ func (s *sender) run(ctx context.Context) {
 	defer ticker.Stop()
 	s.connect()
 	for {
-		s.work()
+		if s.work() {
+			s.wakeSender.raise()
+		}
 		select {
 		case <-s.wakeSender:
 		case <-ticker.C:
@@ -60,7 +62,12 @@ func (s *sender) run(ctx context.Context) {
 			s.send(subjectAll, "", kindBeat, nil)
 			s.countOverflow()
 		case <-ctx.Done():
-			s.work()
+			for start := time.Now(); s.work(); {
+				if time.Since(start) > maxWait {
+					s.log.Warn("NATS is too slow to take the last broadcasts of this node, which stops")
+					break
+				}
+			}
 			s.disconnect()
 			return
 		}
@@ -103,8 +110,8 @@ func (s *sender) greet() {
 	}
 }
 
-// work does all that is waiting.
-func (s *sender) work() {
+// work does what is waiting, and reports whether it left broadcasts for the next call.
+func (s *sender) work() (more bool) {
 	s.mu.Lock()
 	var wanted map[string]bool
 	if len(s.changed) > 0 {
@@ -127,13 +134,15 @@ func (s *sender) work() {
 	for _, task := range tasks {
 		task(s)
 	}
-	for _, message := range s.outbox.take() {
+	batch, more := s.outbox.take()
+	for _, message := range batch {
 		if s.publish(message.subject, "", kindBroadcast, message.data) {
 			s.outbox.notePublished()
 		} else {
 			s.metrics.lose(lossOutage, 1)
 		}
 	}
+	return more
 }
 
 // subscribe makes a subscription exist or not. The client fails at that only

@@ -43,7 +43,7 @@ type Config struct {
 }
 
 // Relay carries client broadcasts and presence to and from other nodes. What it
-// receives it passes to Hub.Deliver and Hub.SetPresence.
+// receives it passes to Hub.Deliver and Hub.MergePresence.
 type Relay interface {
 	// Listen has the topic's broadcasts delivered until release is called. It
 	// returns once they are, or after a bounded wait. It is called per channel.
