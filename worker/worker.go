@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/prometheus/client_golang/prometheus"
@@ -99,6 +100,12 @@ func New(ctx context.Context, config Config, judge *policies.Judge) (*Worker, er
 	poolConfig.MaxConns, poolConfig.PingTimeout = 3, time.Second
 	poolConfig.ConnConfig.ConnectTimeout = min(config.StreamTimeout, 10*time.Second)
 	poolConfig.ConnConfig.RuntimeParams["application_name"] = applicationName
+	// pgx drains a broken connection for 15 s, in which a silent one would keep its place in the pool.
+	poolConfig.BeforeClose = func(conn *pgx.Conn) {
+		if conn.IsClosed() {
+			_ = conn.PgConn().Conn().Close()
+		}
+	}
 	w := &Worker{
 		config: config, log: config.Log, judge: judge,
 		history: history{maxBytes: config.HistoryBytes},

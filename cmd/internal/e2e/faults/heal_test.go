@@ -73,14 +73,14 @@ func TestTheUsersPublicationComesBack(t *testing.T) {
 	expectGapAfterProblems(t, s.rows)
 	s.rows.Client.TryJoin(feed.Topic, s.rows.Options.Payload()).Joined.Expect(t, "response.reason", `"pg_publication_missing"`)
 
-	db.Exec(t, recreateUsers)
 	back := testdb.Value[string](t, db, `select pg_current_wal_flush_lsn()::text`)
+	db.Exec(t, recreateUsers)
 	s.rows.Rejoin()
 	s.rows.Joined.Expect(t, "response.resumed", `false`)
 	s.expectFlow()
 
 	// A crash does not bring the gap back.
-	await(t, db, "the durable slot to pass the gap", `select confirmed_flush_lsn > $1::text::pg_lsn - 1000`+ownSlots+` and not temporary`, back)
+	await(t, db, "the durable slot to pass the gap", `select confirmed_flush_lsn >= $1::text::pg_lsn`+ownSlots+` and not temporary`, back)
 	s.server.Kill()
 	first, last := s.commit(2)
 	s.server.Start(t)
