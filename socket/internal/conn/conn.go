@@ -174,6 +174,7 @@ func (c *Conn) kick(label string, code uint16, reason string) {
 func (c *Conn) Dismiss(label, reason string) {
 	if c.close(closeFrame(codeTryAgain, reason), false) {
 		c.group.closes.WithLabelValues(label).Inc()
+		c.group.log.Info("closed a connection", "reason", reason, "client", c.wire.RemoteAddr().String())
 	}
 }
 

@@ -30,9 +30,10 @@ const (
 	// At busyBytes in the backlog, database events wait in the history. Clients'
 	// messages cannot, so the connection closes at maxBacklogBytes, or at two
 	// messages of the largest size if that is more.
-	busyBytes       = 1 << 20
-	maxBacklogBytes = 32 << 20
-	eventOverhead   = 1 << 10
+	busyBytes        = 1 << 20
+	maxBacklogBytes  = 32 << 20
+	deferralOverhead = 64
+	eventOverhead    = 1 << 10
 )
 
 // backlog is the events that wait for a connection's costly filters.
@@ -41,9 +42,10 @@ type backlog struct {
 	// bytes is the size of the queue. Only holders of mu change it.
 	bytes atomic.Int64
 
-	mu    sync.Mutex
-	queue []deferral
-	done  chan struct{} // closed when the queue has run empty; nil while it is
+	mu      sync.Mutex
+	queue   []deferral
+	waiting map[*event]int // how often each is in the queue
+	done    chan struct{}  // closed when the queue has run empty; nil while it is
 }
 
 type deferral struct {
@@ -51,7 +53,18 @@ type deferral struct {
 	event *event
 }
 
-func (d deferral) size() int64 { return int64(d.event.size + eventOverhead) }
+// weigh accounts for a deferral that is added (1) or taken (-1). An event's
+// bytes count once, however many rooms wait for it. The caller holds b.mu.
+func (b *backlog) weigh(e *event, change int) {
+	size := deferralOverhead
+	if b.waiting[e] += change; b.waiting[e] == max(change, 0) { // the first or the last
+		size += e.size + eventOverhead
+	}
+	if b.waiting[e] == 0 {
+		delete(b.waiting, e)
+	}
+	b.bytes.Add(int64(change * size))
+}
 
 func newAllowance() *rate.Limiter { return rate.NewLimiter(promptStepsPerSecond, 4*promptSteps) }
 
@@ -65,19 +78,20 @@ func (r *room) consider(e *event) {
 			return
 		}
 	}
-	b, d := &s.backlog, deferral{r, e}
+	b := &s.backlog
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.bytes.Load() > int64(max(maxBacklogBytes, 2*s.hub.MaxMessageBytes)) {
 		s.conn.Dismiss("slow_filter", "slow client: its filters cannot keep up with the messages; simplify them")
 		return
 	}
-	r.deferred++
-	b.bytes.Add(d.size())
-	if b.queue = append(b.queue, d); b.done == nil {
-		b.done = make(chan struct{})
+	if b.done == nil {
+		b.waiting, b.done = map[*event]int{}, make(chan struct{})
 		s.inbox.Go(s.workOffBacklog)
 	}
+	r.deferred++
+	b.queue = append(b.queue, deferral{r, e})
+	b.weigh(e, 1)
 }
 
 // judgePromptly applies the filter if that is cheap enough for a shared goroutine.
@@ -103,13 +117,13 @@ func (s *session) workOffBacklog() {
 		b.mu.Lock()
 		if len(b.queue) == 0 {
 			close(b.done)
-			b.queue, b.done = nil, nil
+			b.queue, b.waiting, b.done = nil, nil, nil
 			b.mu.Unlock()
 			return
 		}
 		d := b.queue[0]
 		b.queue[0], b.queue = deferral{}, b.queue[1:]
-		b.bytes.Add(-d.size())
+		b.weigh(d.event, -1)
 		b.mu.Unlock()
 		d.room.catchUp(d.event)
 	}

@@ -55,14 +55,14 @@ export function events(emitter, event) {
 /**
  * Connects a new user's stock client, which disconnects when the test ends.
  * @param {import('node:test').TestContext} t
- * @param {{ on?: string, rights?: string[], anonymous?: boolean, server?: string, path?: string, pingInterval?: number }} [options]
+ * @param {{ on?: string, rights?: string[], anonymous?: boolean, server?: string, path?: string, autoReconnect?: boolean }} [options]
  *   `on` is a collection on whose topic the user gets the rights.
  */
-export async function connect(t, { on: collection, rights, anonymous, server = process.env.SERVER_URL, path = '', pingInterval = 40_000 } = {}) {
+export async function connect(t, { on: collection, rights, anonymous, server = process.env.SERVER_URL, path = '', autoReconnect = true } = {}) {
   const id = randomUUID()
   if (collection) await allow(id, collection, rights)
   const { hostname, host, port } = new URL(server)
-  const kuzzle = new sdk.Kuzzle(new sdk.WebSocket(path ? host + path : hostname, { port: Number(port), reconnectionDelay: 50, pingInterval }))
+  const kuzzle = new sdk.Kuzzle(new sdk.WebSocket(path ? host + path : hostname, { port: Number(port), autoReconnect, reconnectionDelay: 50, pingInterval: 40_000 }))
   const token = (seconds) => sign({ role: 'authenticated', sub: id }, seconds)
   if (!anonymous) kuzzle.jwt = token()
   t.after(() => kuzzle.disconnect())

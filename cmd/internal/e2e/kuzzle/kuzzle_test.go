@@ -89,9 +89,14 @@ func TestRequests(t *testing.T) {
 	}
 }
 
-func TestLoad(t *testing.T) {
+func TestCostlyFilters(t *testing.T) {
 	t.Parallel()
-	newStage(t, testdb.New(t), "--stall-timeout", "1s").run(t, "load", map[string]string{"TRANSPORT": "ws"})
+	newStage(t, testdb.New(t)).run(t, "filters", nil)
+}
+
+func TestStalledClient(t *testing.T) {
+	t.Parallel()
+	newStage(t, testdb.New(t), "--stall-timeout", "1s").run(t, "stall", map[string]string{"TRANSPORT": "ws"})
 }
 
 func TestFaults(t *testing.T) {

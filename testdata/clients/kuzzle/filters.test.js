@@ -1,4 +1,3 @@
-// The server runs with --stall-timeout 1s.
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
 import { connect, events, fresh, patient, sql, table } from './support.js'
@@ -26,25 +25,22 @@ test('a document that is too costly for a filter is skipped with an error', pati
   await plain.expect('publish in large', 'publish in small')
 })
 
-test('a client whose filters cannot keep up is closed, and no other', patient, async (t) => {
+test('a large message counts once, however many rooms of a client wait for it', patient, async (t) => {
   const name = fresh()
-  const [slow, sender] = [await connect(t, { on: name }), await connect(t, { on: name })]
-  await Promise.all(Array.from({ length: 100 }, (_, i) => slow.subscribe(name, { regexp: { body: `(a|b){4}c${i}` } }, { autoResubscribe: false })))
-  const room = await sender.subscribe(name, { exists: 'body' })
-  const closed = events(slow.kuzzle, 'networkError')
-  await sender.publish(name, { body: 'a'.repeat(1 << 20) })
-  assert.match((await closed()).message, /filters cannot keep up/)
-  await room.expect('publish in null')
+  const user = await connect(t, { on: name })
+  const rooms = await Promise.all(Array.from({ length: 100 }, (_, n) => user.subscribe(name, { equals: { n } })))
+  await user.publish(name, { n: 99, body: 'a'.repeat(1 << 20) })
+  await rooms[99].expect('publish in null')
 })
 
-test('a client that stops reading is closed, and no other', patient, async (t) => {
+test('a client whose filters cannot keep up is closed, and no other', patient, async (t) => {
   const name = fresh()
-  const [stalled, sender] = [await connect(t, { on: name }), await connect(t, { on: name })]
-  const room = await sender.subscribe(name, {}, { users: 'out', scope: 'none' })
-  await stalled.subscribe(name)
-  const socket = stalled.kuzzle.protocol.client
-  socket.pause()
-  t.after(() => socket.terminate())
-  for (let i = 0; i < 16; i++) await sender.publish(name, { body: 'a'.repeat(1 << 20) })
-  await room.expect('user out 1')
+  const [slow, sender] = [await connect(t, { on: name, autoReconnect: false }), await connect(t, { on: name })]
+  await Promise.all(Array.from({ length: 100 }, (_, i) => slow.subscribe(name, { regexp: { body: `(a|b){8}c${i}` } })))
+  const room = await sender.subscribe(name, { missing: 'body' })
+  const closed = events(slow.kuzzle, 'networkError')
+  for (let i = 0; i < 36; i++) await sender.publish(name, { body: 'a'.repeat(1 << 20) })
+  assert.match((await closed()).message, /filters cannot keep up/)
+  await sender.publish(name, {})
+  await room.expect('publish in null')
 })
