@@ -28,10 +28,11 @@ const (
 	maxSteps = 1 << 28
 
 	// At busyBytes in the backlog, database events wait in the history. Clients'
-	// messages cannot, so the connection closes at maxBacklogBytes, or at two
-	// messages of the largest size if that is more.
+	// messages cannot, so the connection closes when backlogMessages of the largest
+	// size wait, and at least minBacklogBytes.
 	busyBytes        = 1 << 20
-	maxBacklogBytes  = 32 << 20
+	backlogMessages  = 8
+	minBacklogBytes  = 4 << 20
 	deferralOverhead = 64
 	eventOverhead    = 1 << 10
 )
@@ -81,7 +82,7 @@ func (r *room) consider(e *event) {
 	b := &s.backlog
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.bytes.Load() > int64(max(maxBacklogBytes, 2*s.hub.MaxMessageBytes)) {
+	if b.bytes.Load() > int64(max(minBacklogBytes, backlogMessages*s.hub.MaxMessageBytes)) {
 		s.conn.Dismiss("slow_filter", "slow client: its filters cannot keep up with the messages; simplify them")
 		return
 	}

@@ -10,6 +10,6 @@ test('a client that stops reading is closed, and no other', patient, async (t) =
   const socket = stalled.kuzzle.protocol.client
   socket.pause()
   t.after(() => socket.terminate())
-  for (let i = 0; i < 16; i++) await sender.publish(name, { body: 'a'.repeat(1 << 20) })
+  for (let i = 0; i < 128 && (await sender.count(room.roomId)) === 2; i++) await sender.publish(name, { body: 'a'.repeat(1 << 17) })
   await room.expect('user out 1')
 })

@@ -91,7 +91,7 @@ func TestRequests(t *testing.T) {
 
 func TestCostlyFilters(t *testing.T) {
 	t.Parallel()
-	newStage(t, testdb.New(t)).run(t, "filters", nil)
+	newStage(t, testdb.New(t), "--max-message-bytes", "512KiB").run(t, "filters", nil)
 }
 
 func TestStalledClient(t *testing.T) {
