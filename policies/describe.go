@@ -31,9 +31,9 @@ type rulesKey struct {
 type description struct {
 	Schema, Name, Login               string
 	RoleExists, Privileged, Assumable bool
+	Partitioned                       bool
 	Usage, WholeTable, Enforced       bool
 	Key                               []int
-	Unusable                          []string
 	Policies                          []policy
 	Columns                           []struct {
 		Number                       int
@@ -139,7 +139,7 @@ func (s *Session) qualified(ctx context.Context, sql string, args ...any) (text 
 
 // table returns the described table, and the index of each attribute number.
 func (d *description) table(oid uint32) (Table, map[int]int) {
-	t := Table{OID: oid, Schema: d.Schema, Name: d.Name}
+	t := Table{OID: oid, Schema: d.Schema, Name: d.Name, Partitioned: d.Partitioned}
 	index := map[int]int{}
 	for i, c := range d.Columns {
 		index[c.Number] = i

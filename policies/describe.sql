@@ -13,6 +13,7 @@ WITH who AS (
 SELECT json_build_object(
   'schema', n.nspname,
   'name', c.relname,
+  'partitioned', c.relkind = 'p',
   'roleExists', who.oid IS NOT NULL,
   'privileged', who.rolsuper OR who.rolname = session_user,
   'login', session_user,
@@ -56,8 +57,7 @@ SELECT json_build_object(
   'functions', (SELECT sum(f.xmin::text::int8) FROM dependency d JOIN pg_proc f ON f.oid = d.refobjid
                 WHERE d.refclassid = 'pg_proc'::regclass),
   'immutables', (SELECT sum(xmin::text::int8) FROM pg_proc WHERE oid >= 16384 AND provolatile = 'i' AND prolang > 13),
-  'unusable', (SELECT array_agg(nspname ORDER BY nspname) FROM pg_namespace
-               WHERE nspname !~ '^pg_' AND NOT has_schema_privilege(who.oid, oid, 'USAGE'))
+  'schemas', (SELECT sum(xmin::text::int8) FROM pg_namespace WHERE nspname !~ '^pg_')
 )::text
 FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace LEFT JOIN who ON true
 WHERE c.oid = $1::oid

@@ -58,6 +58,12 @@ func sqlState(err error) string {
 	return ""
 }
 
+// inText reports whether Postgres points at a place in the statement's own text.
+func inText(err error) bool {
+	pgErr, ok := errors.AsType[*pgconn.PgError](err)
+	return ok && pgErr.Position > 0
+}
+
 // Passing reports whether err may go away by itself: a lock, a time-out, a
 // lost connection. The other errors are answers.
 func Passing(err error) bool {

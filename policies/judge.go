@@ -203,7 +203,9 @@ func (j *Judge) Run(ctx context.Context, id *Identity, topic string, write bool,
 			return err
 		}
 	}
-	if rows.Err() != nil || !write {
+	if sqlState(rows.Err()) == stateCanceled {
+		return ErrTimeout
+	} else if rows.Err() != nil || !write {
 		return rows.Err()
 	}
 	return tx.Commit(ctx)

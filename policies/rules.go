@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
 
 	"pgrealtime/policies/internal/expr"
 )
@@ -28,14 +29,13 @@ type Rules struct {
 	// visible only to identities for whom some selector gives its column's value.
 	Selectors []Selector
 
-	insert   Condition
-	badRole  *Denial
-	usage    bool
-	source   string
-	unusable []string    // schemas on which the role has no USAGE
-	pure     bool        // every policy reads only the row and the claims
-	replan   bool        // a cached plan might hold another identity's values
-	sealed   atomic.Bool // the policies' text does not parse as the role
+	insert  Condition
+	badRole *Denial
+	usage   bool
+	source  string
+	pure    bool        // every policy reads only the row and the claims
+	replan  bool        // a cached plan might hold another identity's values
+	sealed  atomic.Bool // the policies' text does not parse as the role
 
 	selectorSQL string
 }
@@ -66,7 +66,7 @@ type part struct {
 type Selector struct{ Column int }
 
 func newRules(oid uint32, role string, d *description, a *analysis) *Rules {
-	r := &Rules{Role: role, WholeTable: d.WholeTable && d.Usage, Enforced: d.Enforced, usage: d.Usage, unusable: d.Unusable}
+	r := &Rules{Role: role, WholeTable: d.WholeTable && d.Usage, Enforced: d.Enforced, usage: d.Usage}
 	var index map[int]int
 	r.Table, index = d.table(oid)
 	r.badRole = d.checkRole(role)
@@ -148,7 +148,10 @@ func (c *Condition) combine(r *Rules) {
 }
 
 func (r *Rules) findSelectors(policies []policy, claimsOnly map[string]bool) {
-	exact := func(name string) bool { i := r.Column(name); return i >= 0 && r.Columns[i].Exact }
+	exact := func(name string, asText bool) bool {
+		i := r.Column(name) // a boolean prints as t, but its cast to text is true
+		return i >= 0 && r.Columns[i].Exact && (!asText || r.Columns[i].TypeOID != pgtype.BoolOID)
+	}
 	var selectors []Selector
 	var values []string
 	for _, p := range policies {

@@ -9,11 +9,12 @@ import (
 
 // Table is a table as the catalog has it now.
 type Table struct {
-	OID     uint32
-	Schema  string
-	Name    string
-	Columns []Column
-	Key     []int // the primary key, as indexes into Columns
+	OID         uint32
+	Schema      string
+	Name        string
+	Columns     []Column
+	Key         []int // the primary key, as indexes into Columns
+	Partitioned bool
 }
 
 // Column is a column of a Table.

@@ -38,6 +38,7 @@ type Config struct {
 	MaxJSONDepth          int
 	MaxPresenceBytes      int
 	MaxChannels           int
+	MaxBindingBytes       int
 	MaxBindings           int
 	MessagesPerSecond     int
 	JoinsPerSecond        int

@@ -47,7 +47,8 @@ func New(config Config, parts Parts) *Server {
 		hub: hub.New(hub.Config{
 			PrivateOnly: config.PrivateOnly, ReauthorizeInterval: config.ReauthorizeInterval,
 			MaxMessageBytes: config.MaxMessageBytes, MaxJSONDepth: config.MaxJSONDepth, MaxPresenceBytes: config.MaxPresenceBytes,
-			MaxChannels: config.MaxChannels, MaxBindings: config.MaxBindings, JoinsPerSecond: config.JoinsPerSecond,
+			MaxChannels: config.MaxChannels, MaxBindings: config.MaxBindings, MaxBindingBytes: config.MaxBindingBytes,
+			JoinsPerSecond:    config.JoinsPerSecond,
 			PersistsPerSecond: config.PersistsPerSecond, PersistBytesPerSecond: config.PersistBytesPerSecond,
 		}, parts.Verifier, parts.Judge, parts.Worker, parts.Metrics),
 		conns: conn.NewGroup(conn.Config{

@@ -3,7 +3,6 @@ package worker
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 
 	"pgrealtime/policies"
@@ -58,9 +57,9 @@ func (c *court) open(ctx context.Context) (err error) {
 		c.patient = true
 		for _, m := range c.lane.roster.members {
 			if user = m.identity.User(); m.trouble.filterSlow {
-				user = fmt.Sprintf("%p", m.Subscription) // others of the same user are not to blame
+				user = filterUser(m.identity)
 			}
-			c.patient = c.patient && m.slow()
+			c.patient = c.patient && m.patient()
 		}
 		if class = policies.Routine; c.patient {
 			class = policies.Patient
@@ -91,6 +90,13 @@ func (c *court) judge(ctx context.Context, sources []*source) error {
 				return err
 			}
 		}
+		if s.lineage.dropped && s.relation.name.schema != "realtime" { // it may have been a partition of anything
+			for _, m := range c.lane.roster.members {
+				if m.watchesPartitions() {
+					c.tellDropped(m, s)
+				}
+			}
+		}
 		for _, table := range s.lineage.tables {
 			for _, v := range c.lane.roster.views(table) {
 				if byView[v] == nil {
@@ -106,7 +112,9 @@ func (c *court) judge(ctx context.Context, sources []*source) error {
 		}
 		switch err := c.judgeView(ctx, v, byView[v]); {
 		case errors.Is(err, policies.ErrNoTable):
-			c.worker.warn("changes are withheld because their table, and with it its policies, has been dropped", v.table.name.sql(), nil)
+			for _, w := range slices.Concat(v.fresh, v.planned) {
+				c.tellDropped(w.member, byView[v][0])
+			}
 		case err != nil:
 			if ctx.Err() == nil {
 				c.worker.warn("row changes wait for the database", v.table.name.sql(), err)
@@ -122,7 +130,7 @@ func (c *court) judge(ctx context.Context, sources []*source) error {
 }
 
 func (c *court) judgeView(ctx context.Context, v *view, sources []*source) error {
-	if err := v.refresh(ctx, c.worker, c.session); err != nil {
+	if err := v.refresh(ctx, c); err != nil {
 		return err
 	}
 	if v.rules.Denial != nil || v.rules.Enforced && !v.rules.Read.Exists {
@@ -140,4 +148,14 @@ func (c *court) judgeView(ctx context.Context, v *view, sources []*source) error
 	}
 	h.matchUnindexed()
 	return h.askFilters(ctx)
+}
+
+// tellDropped reports changes whose table, and with it its policies, is gone.
+// It does not name the table, which the member may never have been able to read.
+func (c *court) tellDropped(m *member, s *source) {
+	c.worker.warn("changes are withheld because their table, and with it its policies, has been dropped", s.relation.name.sql(), nil)
+	if last := s.rows[len(s.rows)-1].event; !m.gone && m.at.before(last.at) && m.dropped != s.relation {
+		m.dropped = s.relation
+		m.sink.Problem("a table or partition was dropped before its last changes were delivered, so they are withheld; read the current state from the database")
+	}
 }

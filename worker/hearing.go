@@ -2,11 +2,8 @@ package worker
 
 import (
 	"cmp"
-	"context"
 	"crypto/sha256"
 	"encoding/binary"
-	"errors"
-	"fmt"
 	"slices"
 
 	"pgrealtime/policies"
@@ -190,90 +187,4 @@ func (h *hearing) matchUnindexed() {
 			w.rows = r.rows
 		}
 	}
-}
-
-// askFilters has Postgres run what Go cannot decide of each filter, on the
-// versions that the watch's reader may see.
-func (h *hearing) askFilters(ctx context.Context) error {
-	var watches []*watch
-	var questions []*policies.Question
-	var asked [][]*version
-	var image []policies.Value
-	size := 0
-	flush := func() error {
-		if err := h.session.Ask(ctx, questions...); err != nil {
-			return err
-		}
-		for i, q := range questions {
-			h.applyFilter(watches[i], q, asked[i])
-		}
-		watches, questions, asked, size = nil, nil, nil, 0
-		return nil
-	}
-	for _, w := range h.watches {
-		p := w.plan
-		if p.condition == "" || !w.active() {
-			continue
-		}
-		images := policies.NewImages(len(p.columns))
-		var versions []*version
-		for _, r := range w.rows {
-			for _, v := range [...]*version{&r.new, &r.old} {
-				if v.values == nil || !w.reader.sees(v) && (!r.keyToAll || !p.keyFilter) || !p.matchesExact(v) {
-					continue
-				}
-				var known bool
-				if image, known = project(image[:0], v.values, r.layout.places, p.columns); known {
-					images.Add(image)
-					versions = append(versions, v)
-				}
-			}
-		}
-		if len(versions) == 0 {
-			continue
-		}
-		q := &policies.Question{SQL: h.rules.Select(p.columns, len(versions), p.condition), Images: images, Args: p.args}
-		watches, questions, asked = append(watches, w), append(questions, q), append(asked, versions)
-		if size += images.Size(); size > maxBatchBytes {
-			if err := flush(); err != nil {
-				return err
-			}
-		}
-	}
-	return flush()
-}
-
-func (h *hearing) applyFilter(w *watch, q *policies.Question, versions []*version) {
-	m := w.member
-	switch {
-	case q.Err == nil:
-		m.trouble.filterSlow = m.trouble.filterSlow && q.Slow
-		w.filtered = map[*version]bool{}
-		for _, i := range q.Passed() {
-			w.filtered[versions[i]] = true
-		}
-	case errors.Is(q.Err, policies.ErrSlow):
-		m.trouble.filterSlow = true
-		h.hold(m, h.lane.at, m, nil)
-	case policies.Passing(q.Err) && !errors.Is(q.Err, policies.ErrTimeout):
-		h.hold(m, h.lane.at, h.view, q.Err)
-	default:
-		h.worker.warn("a subscriber's filter failed, and its binding is stopped", h.rules.SQL(), q.Err)
-		m.trouble.filterSlow = false
-		w.plan.problem = fmt.Sprintf("the filter on %s failed or ran longer than --check-timeout, so this binding is stopped; simplify it and join again", h.rules.SQL())
-		w.tell()
-	}
-}
-
-func (p *plan) matchesExact(v *version) bool {
-	for i := range p.exact {
-		if value := v.get(p.exact[i].column); value.state == absent || !p.exact[i].holds(value) {
-			return false
-		}
-	}
-	return true
-}
-
-func (w *watch) matches(v *version) bool {
-	return w.plan.matchesExact(v) && (w.plan.condition == "" || w.filtered[v])
 }

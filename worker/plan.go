@@ -32,6 +32,10 @@ type plan struct {
 	problem, told string
 	// prepared is false while Postgres has yet to look at the filter.
 	prepared bool
+	// warned is set once the subscriber has heard of a row that could not be judged.
+	warned bool
+	// fault is why the last try to prepare it has to be repeated.
+	fault error
 
 	exact []exactTerm
 	// The other terms, as a condition for Postgres on some columns.
@@ -130,7 +134,7 @@ type errand struct {
 func (w *Worker) preparePlans(ctx context.Context, session *policies.Session, plans []*plan, selectors bool) error {
 	var errands []errand
 	for _, p := range plans {
-		if p.problem == "" && !p.prepared {
+		if p.fault = nil; p.problem == "" && !p.prepared {
 			more, err := w.filterErrands(ctx, session, p)
 			if err != nil {
 				return err
@@ -155,14 +159,14 @@ func (w *Worker) preparePlans(ctx context.Context, session *policies.Session, pl
 			e.done()
 		case e.term == nil: // it goes unindexed, and the check of a row reports the error
 		case policies.Passing(e.Err) && !errors.Is(e.Err, policies.ErrTimeout):
-			return e.Err
+			e.plan.fault = e.Err
 		case e.plan.problem == "":
 			w.log.Info("Postgres rejects a filter", "table", e.plan.rules.SQL(), "error", e.Err)
 			e.plan.problem = filterProblem(e.term, e.plan.rules, e.Err)
 		}
 	}
 	for _, p := range plans {
-		p.prepared, p.asked = true, p.asked || selectors
+		p.prepared, p.asked = p.fault == nil, p.asked || selectors && p.fault == nil
 	}
 	return nil
 }
@@ -227,7 +231,9 @@ func (w *Worker) filterErrands(ctx context.Context, session *policies.Session, p
 
 func filterProblem(term *filter.Term, rules *policies.Rules, err error) string {
 	column := rules.Columns[rules.Column(term.Column)]
-	if strings.HasPrefix(sqlState(err), "42") {
+	if errors.Is(err, policies.ErrTimeout) {
+		return fmt.Sprintf("the filter on the column %s of %s ran longer than --check-timeout; simplify it", column.SQL(), rules.SQL())
+	} else if strings.HasPrefix(sqlState(err), "42") {
 		return fmt.Sprintf("the operator %s does not apply to the column %s of %s, whose type is %s", term.Operator, column.SQL(), rules.SQL(), column.Type)
 	}
 	return fmt.Sprintf("the filter's value is not valid for %s on the column %s of %s, whose type is %s", term.Operator, column.SQL(), rules.SQL(), column.Type)

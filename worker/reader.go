@@ -115,7 +115,7 @@ func (h *hearing) applyVerdict(ctx context.Context, r *reader, q *policies.Quest
 	case q.Err == nil:
 		r.admit(q, asked)
 		for _, w := range r.watches {
-			w.member.trouble = trouble{filterSlow: w.member.trouble.filterSlow}
+			w.member.trouble = trouble{filterSlow: w.member.trouble.filterSlow, manyFilters: w.member.trouble.manyFilters}
 		}
 	case policies.Passing(q.Err):
 		h.postpone(r, q.Err)
@@ -184,82 +184,4 @@ func (h *hearing) bisect(ctx context.Context, r *reader, failed []int) error {
 		}
 	}
 	return nil
-}
-
-// storedGroup is versions that lack the same columns.
-type storedGroup struct {
-	columns  []int
-	versions []*version
-	images   *policies.Images
-	xids     []uint32
-}
-
-// askStored judges the new versions that lack a column which the policy reads.
-// Taking that column for NULL could admit the wrong reader, so the stored row
-// stands in where it is provably the same version.
-func (h *hearing) askStored(ctx context.Context) error {
-	groups, unjudged := h.storedGroups()
-	if unjudged == 0 {
-		return nil
-	}
-	seen := map[*version]bool{}
-	for _, g := range groups {
-		questions := make([]*policies.Question, len(h.readers))
-		template := h.rules.SeesStored(g.columns, g.images, g.xids)
-		for i, r := range h.readers {
-			questions[i] = new(*template)
-			questions[i].Identity = r.identity
-		}
-		if err := h.session.Ask(ctx, questions...); err != nil {
-			return err
-		}
-		for i, q := range questions {
-			r := h.readers[i]
-			if policies.Passing(q.Err) {
-				h.postpone(r, q.Err)
-			} else if q.Err != nil {
-				h.tellFailure(r, q.Err)
-			}
-			for _, passed := range q.Passed() {
-				if r.stored == nil {
-					r.stored = map[*version]bool{}
-				}
-				r.stored[g.versions[passed]], seen[g.versions[passed]] = true, true
-			}
-		}
-	}
-	if unjudged > len(seen) {
-		h.worker.metrics.unknown.Add(float64(unjudged - len(seen)))
-		h.worker.warn("changes are withheld: the WAL lacks a column that a policy reads (a large unchanged value, a system column or a new column), "+
-			"and the stored row has changed since or admits no subscriber; for large values run: ALTER TABLE "+h.rules.SQL()+" REPLICA IDENTITY FULL;", h.rules.SQL(), nil)
-	}
-	return nil
-}
-
-func (h *hearing) storedGroups() (groups []*storedGroup, unjudged int) {
-	for _, r := range h.open {
-		if r.new.values == nil {
-			continue
-		}
-		unjudged++
-		var columns []int
-		for i := range h.rules.Columns {
-			if r.new.get(i).state != absent {
-				columns = append(columns, i)
-			}
-		}
-		// The proof needs the key, and xmin, which only a grant on the table covers.
-		if len(h.rules.Key) == 0 || !h.rules.WholeTable || slices.ContainsFunc(h.rules.Key, func(i int) bool { return !slices.Contains(columns, i) }) {
-			continue
-		}
-		i := slices.IndexFunc(groups, func(g *storedGroup) bool { return slices.Equal(g.columns, columns) })
-		if i < 0 {
-			i, groups = len(groups), append(groups, &storedGroup{columns: columns, images: policies.NewImages(len(columns))})
-		}
-		g := groups[i]
-		image, _ := project(nil, r.new.values, r.layout.places, columns)
-		g.images.Add(image)
-		g.versions, g.xids = append(g.versions, &r.new), append(g.xids, r.row.event.txn.xid)
-	}
-	return groups, unjudged
 }

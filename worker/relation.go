@@ -32,6 +32,7 @@ type walColumn struct {
 type lineage struct {
 	tables      []lineageTable
 	partitioned bool // the table itself is, so its rows come from its partitions
+	dropped     bool // it is gone, so nothing is known of the tables above it
 }
 
 type lineageTable struct {
@@ -61,15 +62,16 @@ func (r *relation) column(name string) int {
 }
 
 func (r *relation) readLineage(ctx context.Context, s *policies.Session) (*lineage, error) {
-	l := &lineage{tables: []lineageTable{{oid: r.oid, name: r.name}}}
+	l := &lineage{tables: []lineageTable{{oid: r.oid, name: r.name}}, dropped: true}
 	var t lineageTable
 	var partitioned bool
 	err := s.Catalog(ctx, `SELECT c.oid, n.nspname, c.relname, c.relkind = 'p'
-		FROM pg_catalog.pg_partition_ancestors($1::oid) WITH ORDINALITY a
+		FROM (SELECT $1::oid AS relid, 1::int8 AS ordinality
+			UNION SELECT relid::oid, ordinality FROM pg_catalog.pg_partition_ancestors($1::oid) WITH ORDINALITY) a
 		JOIN pg_catalog.pg_class c ON c.oid = a.relid JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
 		ORDER BY a.ordinality`, []any{r.oid}, []any{&t.oid, &t.name.schema, &t.name.table, &partitioned}, func() error {
 		if t.oid == r.oid {
-			l.partitioned = partitioned
+			l.partitioned, l.dropped = partitioned, false
 		} else {
 			l.tables = append(l.tables, t)
 		}

@@ -11,7 +11,8 @@ type member struct {
 	identity *policies.Identity
 	slot     int // its index in the roster's list for its topic
 	gone     bool
-	views    []*view // those that hold a watch of its, once per watch
+	views    []*view   // those that hold a watch of its, once per watch
+	dropped  *relation // the last dropped table that it was told of
 
 	// The rest describes the batch in progress.
 	listed  bool
@@ -21,9 +22,21 @@ type member struct {
 	fault   error
 }
 
-// slow reports whether the member's checks need a patient session.
-func (m *member) slow() bool {
+// patient reports whether the member's checks need a patient session.
+func (m *member) patient() bool {
 	return len(m.bindings) > 0 && (m.trouble.filterSlow || m.worker.judge.Slow(m.identity))
+}
+
+// slow reports whether the member would hold up the live lane.
+func (m *member) slow() bool { return m.trouble.manyFilters || m.patient() }
+
+func (m *member) watchesPartitions() bool {
+	for _, p := range m.plans {
+		if p.rules.Partitioned {
+			return true
+		}
+	}
+	return false
 }
 
 // roster indexes the members of a lane by topic and by table.

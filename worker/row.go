@@ -146,7 +146,7 @@ func (s *source) decode(ctx context.Context, session *policies.Session) error {
 			return err
 		}
 		for i := range min(len(r.before), len(s.relation.columns)) {
-			if r.after[i].state == absent { // unchanged
+			if r.after[i].state == absent && r.before[i].state == present { // unchanged, and so not NULL
 				r.after[i] = r.before[i]
 			}
 		}

@@ -91,6 +91,9 @@ func (b *batch) shape(w *watch, r *viewRow) *Change {
 		if f.record = true; !wants(operations[op]) || binding.Scope == "out" {
 			return nil
 		}
+	case op != 'D' && w.reader.sees(&r.new) && w.plan.lacks(&r.new) && wants(operations[op]):
+		w.warn(unjudged("the filter", r.layout.view.rules))
+		return nil
 	case op == 'I' || binding.Scope == "in":
 		return nil
 	case op == 'U':

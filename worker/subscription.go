@@ -75,6 +75,7 @@ type Subscription struct {
 type trouble struct {
 	policyFails bool // its policy raised in the last batch that ran it
 	filterSlow  bool
+	manyFilters bool // its user has more filters for Postgres than the live lane runs
 	toldFailing bool
 	toldSlow    bool
 }

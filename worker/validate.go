@@ -14,8 +14,9 @@ import (
 // now: at most one text for each. They stay subscribed, and start once the
 // cause is gone. It must be called before Start, if at all.
 func (s *Subscription) Validate(ctx context.Context) (problems []string, err error) {
-	for attempt := 1; ; attempt++ {
-		problems, err = s.validate(ctx)
+	for attempt, slow := 1, false; ; attempt++ {
+		problems, err = s.validate(ctx, slow)
+		slow = slow || errors.Is(err, policies.ErrSlow)
 		if err == nil || errors.Is(err, ErrNoPublication) || attempt == 5 || pause(ctx, time.Duration(attempt)*minRetry) != nil {
 			return problems, err
 		}
@@ -33,7 +34,7 @@ type tableStatus struct {
 	published, full bool
 }
 
-func (s *Subscription) validate(ctx context.Context) (problems []string, err error) {
+func (s *Subscription) validate(ctx context.Context, slow bool) (problems []string, err error) {
 	w, id := s.worker, s.identity.Load()
 	tables := map[tableName]*tableStatus{}
 	var plans []*plan
@@ -65,7 +66,11 @@ func (s *Subscription) validate(ctx context.Context) (problems []string, err err
 		}
 	}
 	if slices.ContainsFunc(plans, func(p *plan) bool { return !p.prepared }) {
-		session, err := w.judge.Open(ctx, policies.Routine, id.User())
+		class, user := policies.Routine, id.User()
+		if slow {
+			class, user = policies.Patient, filterUser(id)
+		}
+		session, err := w.judge.Open(ctx, class, user)
 		if err != nil {
 			return nil, err
 		}
@@ -73,6 +78,11 @@ func (s *Subscription) validate(ctx context.Context) (problems []string, err err
 		// Cancelling a query costs its connection, which a client that leaves must not.
 		if err := w.preparePlans(context.WithoutCancel(ctx), session, plans, false); err != nil {
 			return nil, err
+		}
+	}
+	for _, p := range plans {
+		if p.fault != nil {
+			return nil, p.fault
 		}
 	}
 	for _, p := range plans {

@@ -101,7 +101,8 @@ func (v *view) index(w *watch) {
 
 // refresh reads the table's rules as they are now, and plans the watches that
 // need it.
-func (v *view) refresh(ctx context.Context, worker *Worker, session *policies.Session) error {
+func (v *view) refresh(ctx context.Context, c *court) error {
+	session := c.session
 	rules, err := session.Describe(ctx, v.table.oid, v.role)
 	if err != nil {
 		return err
@@ -117,25 +118,38 @@ func (v *view) refresh(ctx context.Context, worker *Worker, session *policies.Se
 		v.reindex()
 	}
 	var plans []*plan
+	var unprepared []*watch
 	for _, w := range v.fresh {
 		if m := w.member; !m.gone {
-			w.plan = m.plan(w.binding, rules, m.identity, full)
+			if w.plan = m.plan(w.binding, rules, m.identity, full); !w.plan.prepared {
+				unprepared = append(unprepared, w)
+			}
+		}
+	}
+	c.ration(unprepared)
+	for _, w := range v.fresh {
+		if !w.member.gone && !w.member.held {
 			plans = append(plans, w.plan)
 		}
 	}
-	if err := worker.preparePlans(ctx, session, plans, true); err != nil {
+	if err := c.worker.preparePlans(ctx, session, plans, true); err != nil {
 		return err
 	}
-	for _, w := range v.fresh {
-		if w.member.gone {
-			v.gone--
-			continue
-		}
-		w.tell()
-		v.planned = append(v.planned, w)
-		v.index(w)
-	}
+	fresh := v.fresh
 	v.fresh = nil
+	for _, w := range fresh {
+		switch m := w.member; {
+		case m.gone:
+			v.gone--
+		case m.held || w.plan.fault != nil:
+			c.holdFilter(w, w.plan.fault)
+			v.fresh = append(v.fresh, w)
+		default:
+			w.tell()
+			v.planned = append(v.planned, w)
+			v.index(w)
+		}
+	}
 	return nil
 }
 
@@ -147,6 +161,14 @@ func (w *watch) tell() {
 		w.member.sink.Problem(p.problem)
 	}
 	p.told = p.problem
+}
+
+// warn tells the subscriber, once, that a change was withheld for want of facts.
+func (w *watch) warn(text string) {
+	if !w.plan.warned {
+		w.plan.warned = true
+		w.member.sink.Problem(text)
+	}
 }
 
 func (w *watch) active() bool { return !w.member.gone && !w.member.held && w.plan.problem == "" }

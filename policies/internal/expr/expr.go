@@ -77,13 +77,13 @@ type Equality struct{ Column, Value string }
 // Equalities returns comparisons of which at least one holds wherever the
 // expression is true, or nil if it finds no such set. It considers only exact
 // columns, and values that call only the claims functions.
-func Equalities(sql string, exact func(column string) bool, claims map[string]bool) []Equality {
+func Equalities(sql string, exact func(column string, asText bool) bool, claims map[string]bool) []Equality {
 	return finder{sql, exact, claims}.equalities(scan(sql))
 }
 
 type finder struct {
 	sql    string
-	exact  func(string) bool
+	exact  func(string, bool) bool
 	claims map[string]bool
 }
 
@@ -128,7 +128,8 @@ func (f finder) equalities(tokens []token) []Equality {
 
 // column recognizes an exact column, bare or cast to text.
 func (f finder) column(tokens []token) (string, bool) {
-	if len(tokens) == 5 && tokens[0].text == "(" && tokens[2].text == ")" && tokens[3].text == "::" && tokens[4].text == "text" {
+	asText := len(tokens) == 5 && tokens[0].text == "(" && tokens[2].text == ")" && tokens[3].text == "::" && tokens[4].text == "text"
+	if asText {
 		tokens = tokens[1:2]
 	}
 	if len(tokens) != 1 || !tokens[0].name() {
@@ -140,7 +141,7 @@ func (f finder) column(tokens []token) (string, bool) {
 	} else if name == "true" || name == "false" || name != strings.ToLower(name) { // a keyword
 		return "", false
 	}
-	return name, f.exact(name)
+	return name, f.exact(name, asText)
 }
 
 func (f finder) claimsOnly(tokens []token) bool {

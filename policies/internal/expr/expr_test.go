@@ -8,7 +8,7 @@ import (
 
 var claims = map[string]bool{"auth.uid": true, "auth.jwt": true}
 
-func exact(column string) bool { return column != "price" }
+func exact(column string, _ bool) bool { return column != "price" }
 
 var equalityCases = map[string]string{
 	`(owner = auth.uid())`:                                 `[{owner auth.uid()}]`,

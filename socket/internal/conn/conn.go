@@ -33,8 +33,12 @@ type Conn struct {
 	handler Handler
 	limiter *rate.Limiter
 
-	heard  atomic.Int64  // by the group's clock
-	pinged time.Duration // belongs to Group.Run
+	heard atomic.Int64 // by the group's clock
+	// stuck is when a full socket last took anything, or zero while it is not full.
+	stuck atomic.Int64
+	// unfinished is the size of a large frame that a full socket has taken part of.
+	unfinished atomic.Int64
+	pinged     time.Duration // belongs to Group.Run
 
 	// bytes is the size of the queued frames. Only holders of mu change it.
 	bytes   atomic.Int64

@@ -6,6 +6,7 @@ package conn
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -69,6 +70,7 @@ type Group struct {
 	queued     atomic.Int64 // the bytes of the distinct frames in all queues
 	flusher    flusher
 	shedding   sync.Mutex
+	lastShed   time.Duration // guarded by shedding
 	goroutines sync.WaitGroup
 
 	mu        sync.Mutex
@@ -228,28 +230,40 @@ func (g *Group) Shutdown(ctx context.Context) {
 	g.goroutines.Wait()
 }
 
-// shed closes the connections with the longest queues until the node is within
-// its limit again.
+// shed closes connections whose sockets are full, the longest stuck first, if
+// the node is over its limit. The other queues are about to be written.
 func (g *Group) shed() {
-	if !g.shedding.TryLock() {
+	limit := int64(g.config.MaxQueuedBytes)
+	if g.queued.Load() <= limit || !g.shedding.TryLock() {
 		return
 	}
 	defer g.shedding.Unlock()
-	type backlog struct {
+	// A closed socket's writer takes a moment to let go of its frame.
+	const pause = 5 * time.Millisecond
+	if g.clock()-g.lastShed < pause {
+		return
+	}
+	type laggard struct {
 		conn  *Conn
-		bytes int64
+		stuck int64
 	}
-	var backlogs []backlog
+	var laggards []laggard
 	for _, c := range g.all() {
-		if bytes := c.bytes.Load(); bytes > 0 {
-			backlogs = append(backlogs, backlog{c, bytes})
+		if stuck := c.stuck.Load(); stuck != 0 {
+			laggards = append(laggards, laggard{c, stuck})
 		}
 	}
-	slices.SortFunc(backlogs, func(a, b backlog) int { return int(b.bytes - a.bytes) })
-	for _, b := range backlogs {
-		if g.queued.Load() <= int64(g.config.MaxQueuedBytes)*7/8 {
-			return
+	slices.SortFunc(laggards, func(a, b laggard) int { return cmp.Compare(a.stuck, b.stuck) })
+	var freed int64
+	for _, l := range laggards {
+		if g.queued.Load()-freed <= limit*7/8 {
+			break
 		}
-		b.conn.kick("backlog", codePolicy, "slow client: it has the longest queue, and the server is at --max-queued-bytes")
+		l.conn.kick("backlog", codePolicy, "slow client: it is among the furthest behind, and the server is at --max-queued-bytes")
+		if size := l.conn.unfinished.Load(); size > 0 { // its close frame could only follow that frame
+			freed += size
+			l.conn.abort()
+		}
 	}
+	g.lastShed = g.clock()
 }

@@ -66,9 +66,7 @@ func (c *Conn) send(f *Frame, first bool) {
 	} else {
 		c.schedule()
 	}
-	if before > 0 && g.queued.Load() > int64(g.config.MaxQueuedBytes) {
-		g.shed()
-	}
+	g.shed()
 }
 
 // schedule sees to it that the queue gets written. It releases c.mu.

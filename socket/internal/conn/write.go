@@ -142,7 +142,11 @@ func (c *Conn) writeSlowly(p *pen) {
 	c.mu.Lock()
 	for c.blocked = true; len(p.data) > 0; c.fill(p) {
 		c.mu.Unlock()
-		if err := c.writeAll(p.data); err != nil {
+		if p.large != nil {
+			c.unfinished.Store(int64(len(p.large.bytes)))
+		}
+		err := c.writeAll(p.data)
+		if c.unfinished.Store(0); err != nil {
 			c.close(nil, true)
 			c.finishWriting()
 			c.abort()
@@ -162,16 +166,17 @@ func (c *Conn) writeAll(data []byte) error {
 	if c.raw == nil {
 		patience = stall
 	}
-	for progress := time.Now(); len(data) > 0; {
+	defer c.stuck.Store(0)
+	for c.stuck.Store(int64(c.group.clock())); len(data) > 0; {
 		_ = c.wire.SetWriteDeadline(time.Now().Add(patience)) // the write reports a closed socket
 		n, err := c.wire.Conn.Write(data[:min(len(data), writeBytes)])
 		if data = data[n:]; err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
 			return err
 		}
 		if n > 0 && (err == nil || c.raw != nil) {
-			progress = time.Now()
+			c.stuck.Store(int64(c.group.clock()))
 		}
-		if waited := time.Since(progress); waited >= stall {
+		if waited := c.group.clock() - time.Duration(c.stuck.Load()); waited >= stall {
 			c.kick("stalled", codePolicy, fmt.Sprintf("slow client: it read nothing for %s while data waited (--stall-timeout)", stall))
 			if c.raw == nil || waited >= stall+lingerTimeout {
 				return os.ErrDeadlineExceeded

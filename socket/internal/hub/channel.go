@@ -22,6 +22,8 @@ type Client interface {
 	Change(change *worker.Change, bindings []int, last bool)
 	Cursor(cursor string)
 	Problem(text string)
+	// Restricted says that the channel goes on, but has lost a right on an extension.
+	Restricted(extension, text string)
 	// Presence is called first with the room's state, and then with its diffs.
 	Presence(*Diff)
 	// End says that the hub has closed the channel.
@@ -41,8 +43,7 @@ type Join struct {
 	// Room tells apart rooms on one topic, for dialects that have several.
 	Room string
 	// BindingsSuffice admits to a private topic, whatever its policies say, a
-	// channel whose bindings all work. It hears only what those policies allow,
-	// and is told by Client.Problem when that becomes less.
+	// channel whose bindings all work. It hears only what those policies allow.
 	BindingsSuffice bool
 	// ReplayLimit, if positive, asks for the stored messages since ReplaySince.
 	ReplayLimit int
@@ -68,6 +69,8 @@ type Channel struct {
 	// maySend and mayTrack remember a passed check until the next reauthorization.
 	maySend  atomic.Bool
 	mayTrack bool
+	// rechecking is set while the periodic check runs.
+	rechecking atomic.Bool
 	// attendance is what Attend was given. It is guarded by checking.
 	attendance *Member
 
@@ -269,68 +272,4 @@ func (c *Channel) End(why *Refusal) bool {
 	}
 	h.metrics.channels.Dec()
 	return true
-}
-
-// SetIdentity checks everything again for a new token, and ends the channel if
-// that fails. It reports whether the channel goes on.
-func (c *Channel) SetIdentity(ctx context.Context, id *policies.Identity) bool {
-	if err := c.recheck(ctx, id); err != nil {
-		c.End(refusal(err, policies.Read, c.room.Topic.Name))
-		return false
-	}
-	return true
-}
-
-// recheck applies today's policies for the identity, or for the channel's own
-// if that is nil.
-func (c *Channel) recheck(ctx context.Context, id *policies.Identity) error {
-	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
-	defer cancel()
-	c.checking.Lock()
-	defer c.checking.Unlock()
-	if id == nil {
-		id = c.Identity()
-	}
-	c.maySend.Store(false)
-	c.mayTrack = false
-	hears, err := c.checkRead(ctx, id)
-	if err != nil && (!c.byBindings || policies.Passing(err)) {
-		return err
-	}
-	var before rights
-	if !c.Do(func() {
-		if before, c.hears = c.hears, hears; id != c.identity {
-			c.identity = id
-			c.expireAt(id.Expires)
-		}
-		if c.byBindings && (before.broadcast && !hears.broadcast || before.presence && !hears.presence) {
-			c.client.Problem("the policies on realtime.messages now withhold the messages or the presence of the topic " + c.room.Topic.Name + "; pgrealtime check shows why")
-		}
-	}) {
-		return nil
-	}
-	c.subscription.SetIdentity(id)
-	if hears.presence && !before.presence {
-		c.hub.watch(c)
-	} else if before.presence && !hears.presence {
-		c.hub.unwatch(c)
-	}
-	if c.tracked() {
-		if err := c.hub.checkWrite(ctx, id, c.room.Topic, policies.Presence); policies.Passing(err) {
-			return err
-		} else if err != nil {
-			c.Untrack()
-		}
-		return nil
-	}
-	return c.attend(ctx)
-}
-
-func (h *Hub) checkWrite(ctx context.Context, id *policies.Identity, topic worker.Topic, extension string) error {
-	if !topic.Private {
-		return nil
-	}
-	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
-	defer cancel()
-	return h.judge.Authorize(ctx, id, topic.Name, policies.Write, extension)
 }

@@ -7,15 +7,12 @@ package hub
 
 import (
 	"context"
-	"maps"
-	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
-	"golang.org/x/sync/errgroup"
 	"golang.org/x/time/rate"
 
 	"pgrealtime/policies"
@@ -37,6 +34,7 @@ type Config struct {
 	MaxPresenceBytes      int
 	MaxChannels           int // per connection
 	MaxBindings           int // per channel
+	MaxBindingBytes       int // per connection
 	JoinsPerSecond        int // per connection
 	PersistsPerSecond     int // per user
 	PersistBytesPerSecond int // per user
@@ -109,33 +107,6 @@ func New(config Config, verifier *policies.Verifier, judge *policies.Judge, w *w
 	h.metrics.changes = deliveries.WithLabelValues("change")
 	h.metrics.presences = deliveries.WithLabelValues("presence")
 	return h
-}
-
-// Run checks every private channel again, once per interval, until ctx ends.
-func (h *Hub) Run(ctx context.Context) {
-	// The judge batches checks that wait at the same time.
-	const atOnce = 256
-	// A little early, so that a pass is over within the interval.
-	ticker := time.NewTicker(h.ReauthorizeInterval * 9 / 10)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-		}
-		h.mu.Lock()
-		channels := slices.Collect(maps.Keys(h.private))
-		h.mu.Unlock()
-		passCtx, cancel := context.WithTimeout(ctx, max(h.ReauthorizeInterval, time.Minute))
-		var pass errgroup.Group
-		pass.SetLimit(atOnce)
-		for _, c := range channels {
-			pass.Go(func() error { return sink{c}.Reauthorize(passCtx) })
-		}
-		_ = pass.Wait() // a channel that could not be checked keeps its rights until the next pass
-		cancel()
-	}
 }
 
 // CheckTopic refuses a topic name that cannot be routed.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"strings"
 
-	"pgrealtime/policies"
 	"pgrealtime/socket/internal/conn"
 	"pgrealtime/worker"
 )
@@ -66,11 +65,4 @@ func (s sink) Busy() bool { return s.client.Busy() }
 
 func (s sink) Drained(ctx context.Context) { s.client.Drained(ctx) }
 
-func (s sink) Reauthorize(ctx context.Context) error {
-	err := s.recheck(ctx, nil)
-	if err != nil && !policies.Passing(err) {
-		s.End(refusal(err, policies.Read, s.room.Topic.Name))
-		return nil
-	}
-	return err
-}
+func (s sink) Reauthorize(ctx context.Context) error { return s.reauthorize(ctx) }

@@ -121,6 +121,8 @@ func (r *room) Problem(text string) {
 	r.complain("notifications withheld", hub.Refuse(hub.BindingInvalid, "%s", text))
 }
 
+func (r *room) Restricted(_, text string) { r.Problem(text) }
+
 // End tells the client in the one way that its SDK acts on.
 func (r *room) End(why *hub.Refusal) {
 	s := r.session

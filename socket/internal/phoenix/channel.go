@@ -1,6 +1,7 @@
 package phoenix
 
 import (
+	"bytes"
 	"context"
 	"strings"
 
@@ -13,12 +14,14 @@ import (
 // channel is one join of a topic. It implements hub.Client.
 type channel struct {
 	address
-	session     *session
-	joined      *hub.Channel
-	joinRef     []byte
-	ack         bool
-	cursors     bool
-	presenceKey string
+	session      *session
+	joined       *hub.Channel
+	joinRef      []byte
+	ack          bool
+	cursors      bool
+	presenceKey  string
+	bindingBytes int64
+	skipped      bool // it has missed a binary broadcast
 }
 
 func (c *channel) handle(m *message) {
@@ -35,8 +38,10 @@ func (c *channel) handle(m *message) {
 	case "access_token":
 		c.refresh(m)
 	case "phx_leave":
-		s.ok(m)
-		c.leave()
+		// The late leave of an earlier join must not end this one.
+		if s.ok(m); rawjson.IsNull(m.joinRef) || bytes.Equal(m.joinRef, c.joinRef) || bytes.Equal(m.joinRef, m.ref) {
+			c.leave()
+		}
 	default:
 		s.refuse(m, "message refused", hub.Refuse(hub.UnknownEvent, "unknown event %.40q; use broadcast, presence, access_token or phx_leave", m.event))
 	}
@@ -73,7 +78,10 @@ func (c *channel) send(m *message, persist []byte) *hub.Refusal {
 		for key, value := range rawjson.Members(m.payload) {
 			switch key {
 			case "event":
-				b.Event, _ = rawjson.String(value)
+				var ok bool
+				if b.Event, ok = rawjson.String(value); !ok && !rawjson.IsNull(value) { // it would throw in stock clients
+					return hub.Refuse(hub.InvalidPayload, "the event of a broadcast must be a string")
+				}
 			case "payload":
 				b.Payload = value
 			case "meta", "ids": // clients take these for the server's word
@@ -137,7 +145,8 @@ func (c *channel) system(extension, status, text string) {
 func (c *channel) Broadcast(b *hub.Broadcast) {
 	if frame := b.Encodings.Frame(c.format(0), func() *conn.Frame { return c.address.broadcast(b) }); frame != nil {
 		c.session.conn.Send(frame)
-	} else {
+	} else if !c.skipped {
+		c.skipped = true
 		c.session.log.Debug("a binary broadcast skips a client: it needs vsn=2.0.0 and an event name of up to 255 bytes", "topic", c.topic)
 	}
 }
@@ -162,6 +171,8 @@ func (c *channel) Problem(text string) {
 	c.session.hub.Note(c.session.log, "binding refused", c.topic, hub.Refuse(hub.BindingInvalid, "%s", text))
 	c.system("postgres_changes", "error", subscribeFailed+text)
 }
+
+func (c *channel) Restricted(extension, text string) { c.system(extension, "error", text) }
 
 func (c *channel) Presence(d *hub.Diff) {
 	c.session.conn.Send(d.Encodings.Frame(c.format(0), func() *conn.Frame { return c.address.presence(d) }))

@@ -146,9 +146,10 @@ func parseJoin(payload []byte) (c joinConfig, err error) {
 	return c, err
 }
 
-// inheritedNames would break the presence state of every JavaScript peer, which
-// keeps it in a plain object.
-var inheritedNames = []string{
+// reservedKeys would break every stock peer, which keeps the presence state in
+// a plain object and takes one with ids for a row change.
+var reservedKeys = []string{
+	"ids",
 	"__proto__", "__defineGetter__", "__defineSetter__", "__lookupGetter__", "__lookupSetter__", "constructor",
 	"hasOwnProperty", "isPrototypeOf", "propertyIsEnumerable", "toLocaleString", "toString", "valueOf",
 }
@@ -158,8 +159,8 @@ func parsePresenceKey(presence fields) string {
 	if _, err := strconv.ParseFloat(key, 64); err != nil { // apps pass numeric ids
 		key = presence.text("key", "")
 	}
-	if len(key) > maxKeyBytes || slices.Contains(inheritedNames, key) {
-		presence.fail("key", fmt.Sprintf("at most %d bytes long, and not a property that every JavaScript object has", maxKeyBytes))
+	if len(key) > maxKeyBytes || slices.Contains(reservedKeys, key) {
+		presence.fail("key", fmt.Sprintf("at most %d bytes long, and neither ids nor a property that every JavaScript object has", maxKeyBytes))
 	}
 	return key
 }

@@ -39,6 +39,18 @@ func (s *session) tryJoin(m *message) *hub.Refusal {
 	if rawjson.IsNull(c.joinRef) { // a 1.0.0 client may give the join only a ref
 		c.joinRef = m.ref
 	}
+	for _, binding := range config.bindings {
+		c.bindingBytes += int64(len(binding))
+	}
+	started := false
+	defer func() {
+		if !started {
+			s.bindingBytes.Add(-c.bindingBytes)
+		}
+	}()
+	if s.bindingBytes.Add(c.bindingBytes) > int64(s.hub.MaxBindingBytes) && c.bindingBytes > 0 {
+		return hub.Refuse(hub.TooManyBindings, "the bindings of a connection may take %d bytes in all (--max-binding-bytes)", s.hub.MaxBindingBytes)
+	}
 	joined, problems, r := s.hub.Join(s.ctx, config.Join, c)
 	if r != nil {
 		return r
@@ -51,6 +63,7 @@ func (s *session) tryJoin(m *message) *hub.Refusal {
 		joined.Leave()
 		return nil
 	}
+	started = true
 	s.log.Debug("channel joined", "topic", config.Topic.Name, "private", config.Topic.Private, "role", config.Identity.Role)
 
 	reply := c.reply(m, "ok", joinResponse(&config, joined))

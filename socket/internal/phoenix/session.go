@@ -25,6 +25,8 @@ type session struct {
 	// ended is set once a channel has closed. Its last frames may still be
 	// queued, and the reply to a new join of its topic must not pass them.
 	ended atomic.Bool
+	// bindingBytes is the JSON of all its bindings, whose indexes take far more.
+	bindingBytes atomic.Int64
 }
 
 func newSession(h *hub.Hub, c *conn.Conn, log *slog.Logger, v version, identity *policies.Identity, headers string) *session {
@@ -92,6 +94,7 @@ func (s *session) dispatch(m *message) {
 // forget is told of a channel that has closed.
 func (s *session) forget(c *channel) {
 	s.ended.Store(true)
+	s.bindingBytes.Add(-c.bindingBytes)
 	s.inbox.Forget(c.topic, c)
 }
 
