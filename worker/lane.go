@@ -10,9 +10,11 @@ const (
 	// once per identity.
 	liveBatch   = 8192
 	behindBatch = 2048
-	// reauthorizeGrace is how long a lagging channel may take to reach a
-	// reauthorization before it is checked out of turn.
+	// reauthorizeGrace is how long a channel whose client lags may take to reach a
+	// reauthorization before it is checked out of turn. One that waits for the
+	// database is not to blame, and gets checkGrace.
 	reauthorizeGrace = time.Second
+	checkGrace       = 10 * time.Second
 )
 
 // lane is a goroutine that reads the history for some subscriptions, which all
@@ -286,8 +288,12 @@ func (l *lane) prepare(ctx context.Context) bool {
 	head, signals := w.history.current().head, w.history.signalsAfter(l.at)
 	for s := range l.roster.members {
 		// Falling behind must not put off the loss of access.
+		grace := checkGrace
+		if s.sink.Busy() {
+			grace = reauthorizeGrace
+		}
 		for _, signal := range signals {
-			s.recheck = s.recheck || s.concerned(signal) && time.Since(signal.txn.arrived) > reauthorizeGrace
+			s.recheck = s.recheck || s.concerned(signal) && time.Since(signal.txn.arrived) > grace
 		}
 		if s.recheck {
 			if err := s.sink.Reauthorize(ctx); err != nil {

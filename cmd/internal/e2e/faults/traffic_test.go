@@ -89,10 +89,10 @@ type client struct {
 	connection atomic.Pointer[e2e.Client]
 	cursor     string
 
-	mu      sync.Mutex
-	saw     []sighting
-	newest  int64 // The greatest ID that it saw.
-	ended   bool
+	mu     sync.Mutex
+	saw    []sighting
+	newest int64 // The greatest ID that it saw.
+	ended  bool
 }
 
 func (c *client) follow(ctx context.Context) {
