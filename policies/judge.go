@@ -49,19 +49,37 @@ type Judge struct {
 	rules map[rulesKey]*Rules
 }
 
-// NewJudge returns a judge that connects on first use.
-func NewJudge(ctx context.Context, config JudgeConfig) (*Judge, error) {
-	poolConfig, err := pgxpool.ParseConfig(config.DatabaseURL)
+// ApplicationName is how the server's connections show in pg_stat_activity.
+const ApplicationName = "pgrealtime"
+
+// PoolConfig returns the configuration that each of the server's pools starts from.
+func PoolConfig(databaseURL string) (*pgxpool.Config, error) {
+	config, err := pgxpool.ParseConfig(databaseURL)
 	if err != nil {
 		return nil, fmt.Errorf("--database-url: %w", err)
 	}
+	config.PingTimeout = time.Second
+	config.ConnConfig.RuntimeParams["application_name"] = ApplicationName
+	// pgx drains a broken connection for 15 s, in which a silent one would keep its place in the pool.
+	config.BeforeClose = func(conn *pgx.Conn) {
+		if conn.IsClosed() {
+			_ = conn.PgConn().Conn().Close()
+		}
+	}
+	return config, nil
+}
+
+// NewJudge returns a judge that connects on first use.
+func NewJudge(ctx context.Context, config JudgeConfig) (*Judge, error) {
+	poolConfig, err := PoolConfig(config.DatabaseURL)
+	if err != nil {
+		return nil, err
+	}
 	size := max(config.PoolSize, MinPoolSize)
 	poolConfig.MaxConns = int32(min(size, 1000))
-	poolConfig.PingTimeout = time.Second
 	poolConfig.ConnConfig.ConnectTimeout = networkGrace
 	// Time zone and date style stay the database's, as in the application's own queries.
 	for name, value := range map[string]string{
-		"application_name":              "pgrealtime",
 		"client_encoding":               "UTF8",
 		"default_transaction_isolation": "read committed",
 		"jit":                           "off",

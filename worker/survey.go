@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"regexp"
 	"time"
+
+	"pgrealtime/policies"
 )
 
 // survey is what the worker needs to know of the database, read in one query.
@@ -78,7 +80,7 @@ func (w *Worker) survey(ctx context.Context) (*survey, error) {
 	return db, nil
 }
 
-var matchesUs = regexp.MustCompile(`(?i)(^|[\s,("])(\*|` + applicationName + `)($|[\s,)"])`)
+var matchesUs = regexp.MustCompile(`(?i)(^|[\s,("])(\*|` + policies.ApplicationName + `)($|[\s,)"])`)
 
 // unfit returns why the database must not be streamed from, or nil.
 func (db *survey) unfit() error {

@@ -12,7 +12,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/prometheus/client_golang/prometheus"
@@ -23,7 +22,6 @@ import (
 const (
 	ourPublication  = "pgrealtime_messages"
 	userPublication = "supabase_realtime"
-	applicationName = "pgrealtime"
 )
 
 // SlotMode says whether a durable slot keeps the WAL of the resume window.
@@ -93,19 +91,11 @@ type Worker struct {
 // New checks that the database can be streamed from, and notes the position
 // before which no fresh subscription starts. Call Run next.
 func New(ctx context.Context, config Config, judge *policies.Judge) (*Worker, error) {
-	poolConfig, err := pgxpool.ParseConfig(config.DatabaseURL)
+	poolConfig, err := policies.PoolConfig(config.DatabaseURL)
 	if err != nil {
-		return nil, fmt.Errorf("--database-url: %w", err)
+		return nil, err
 	}
-	poolConfig.MaxConns, poolConfig.PingTimeout = 3, time.Second
-	poolConfig.ConnConfig.ConnectTimeout = min(config.StreamTimeout, 10*time.Second)
-	poolConfig.ConnConfig.RuntimeParams["application_name"] = applicationName
-	// pgx drains a broken connection for 15 s, in which a silent one would keep its place in the pool.
-	poolConfig.BeforeClose = func(conn *pgx.Conn) {
-		if conn.IsClosed() {
-			_ = conn.PgConn().Conn().Close()
-		}
-	}
+	poolConfig.MaxConns, poolConfig.ConnConfig.ConnectTimeout = 3, min(config.StreamTimeout, 10*time.Second)
 	w := &Worker{
 		config: config, log: config.Log, judge: judge,
 		history: history{maxBytes: config.HistoryBytes},
