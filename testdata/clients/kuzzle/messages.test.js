@@ -74,7 +74,7 @@ test('reauthorize takes away messages, keeps documents, and gives messages back'
   const send = `select realtime.reauthorize('public:${name}'); select realtime.send('{}', 'publish', 'public:${name}')`
   await sql(`delete from rights where member = '${user.id}'; ${send}; insert into ${name} values (1)`)
   await room.expect('create in 1')
-  assert.match((await errors()).error.message, /now withhold/)
+  for (const right of [/receive broadcasts/, /receive presence/, /track presence/]) assert.match((await errors()).error.message, right)
   await allow(user.id, name)
   await sql(send)
   await room.expect('publish in null')
