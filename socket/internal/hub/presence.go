@@ -96,12 +96,11 @@ func (h *Hub) unwatch(c *Channel) {
 	}
 }
 
-// SetPresence records the member with an id, or that it has left if nil.
-func (h *Hub) SetPresence(room Room, id string, member *Member) {
+func (h *Hub) setPresence(room Room, id string, member *Member) {
 	h.MergePresence(room, map[string]*Member{id: member})
 }
 
-// MergePresence is SetPresence for several members, who make one diff.
+// MergePresence records members by id, or that they have left if nil, as one diff.
 func (h *Hub) MergePresence(room Room, changes map[string]*Member) {
 	e := h.rooms.lock(room, true)
 	defer h.unlockRoom(room, e)
@@ -200,7 +199,7 @@ func (c *Channel) setMember(key string, payload []byte) {
 		if c.memberID == "" {
 			c.memberID = member.Ref
 		}
-		h.SetPresence(c.room, c.memberID, member)
+		h.setPresence(c.room, c.memberID, member)
 		h.Relay.Track(c.room, c.memberID, member)
 	}
 }
@@ -212,7 +211,7 @@ func (c *Channel) Untrack() {
 	c.tracking.Lock()
 	defer c.tracking.Unlock()
 	if c.memberID != "" {
-		c.hub.SetPresence(c.room, c.memberID, nil)
+		c.hub.setPresence(c.room, c.memberID, nil)
 		c.hub.Relay.Track(c.room, c.memberID, nil)
 		c.memberID = ""
 	}

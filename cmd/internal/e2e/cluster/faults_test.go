@@ -9,6 +9,7 @@ import (
 	natsd "github.com/nats-io/nats-server/v2/server"
 
 	"pgrealtime/cmd/internal/e2e"
+	"pgrealtime/cmd/internal/e2e/proxy"
 	"pgrealtime/sql/localdb/testdb"
 )
 
@@ -91,14 +92,14 @@ func TestNATSRestarts(t *testing.T) {
 func TestPartition(t *testing.T) {
 	t.Parallel()
 	db, broker := testdb.New(t), startBroker(t, &natsd.Options{})
-	network := startProxy(t, broker.address(), 0)
-	nodes := startNodes(t, db, broker.url(), broker.url(), network.url())
+	network := proxy.Start(t, broker.address())
+	nodes := startNodes(t, db, broker.url(), broker.url(), network.URL(broker.url()))
 	ann, bob, cat := enter(t, nodes[0], "room", "ann"), enter(t, nodes[1], "room", "bob"), enter(t, nodes[2], "room", "cat")
 	for _, w := range []*watcher{ann, bob, cat} {
 		w.await("ann=here", "bob=here", "cat=here")
 	}
 
-	network.cut()
+	network.Silence()
 	say(t, cat.Channel, "swallowed")
 	// Joins go on, on both sides, before either has noticed.
 	enter(t, nodes[0], "new room", "ann")
@@ -115,7 +116,8 @@ func TestPartition(t *testing.T) {
 	cat.await("cat=alone")
 	awaitMetric(t, nodes[2], "pgrealtime_cluster_lost_total", 1)
 
-	network.heal()
+	network.Cut()
+	network.Mend()
 	for _, w := range []*watcher{ann, bob, cat} {
 		w.await("ann=changed", "bob=here", "cat=alone")
 	}
@@ -133,8 +135,9 @@ func TestNATSCluster(t *testing.T) {
 		return &natsd.Options{Routes: routes, Cluster: natsd.ClusterOpts{Name: "test", Host: "127.0.0.1", Port: natsd.RANDOM_PORT, PoolSize: -1}}
 	}
 	first := startBroker(t, clustered())
-	route := startProxy(t, first.ClusterAddr().String(), 10*time.Millisecond)
-	second := startBroker(t, clustered(natsd.RoutesFromStr(route.url())...))
+	route := proxy.Start(t, first.ClusterAddr().String())
+	route.Delay(10 * time.Millisecond)
+	second := startBroker(t, clustered(natsd.RoutesFromStr(route.URL("nats://route"))...))
 	e2e.Eventually(t, "the route", func() bool { return first.NumRoutes() > 0 && second.NumRoutes() > 0 })
 	nodes := startNodes(t, testdb.New(t), first.url(), second.url())
 	joinsAreLive(t, nodes[0], nodes[1], 20)
@@ -142,9 +145,10 @@ func TestNATSCluster(t *testing.T) {
 	bob.has("ann=here")
 
 	// What the route loses, no node's connection shows.
-	route.cut()
+	route.Silence()
 	ann.track("unheard")
-	route.heal()
+	route.Cut()
+	route.Mend()
 	bob.await("ann=unheard", "bob=here")
 
 	// The second node was given one server, and has learnt of the other from it.

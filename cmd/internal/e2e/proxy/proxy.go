@@ -7,12 +7,14 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 )
 
 // Proxy passes connections on to a target until its test ends.
 type Proxy struct {
 	listener net.Listener
 	pumps    sync.WaitGroup
+	delay    atomic.Int64
 
 	mu     sync.Mutex
 	target string
@@ -72,6 +74,9 @@ func (p *Proxy) Aim(target string) {
 	p.target = target
 }
 
+// Delay holds back whatever is sent from now on.
+func (p *Proxy) Delay(d time.Duration) { p.delay.Store(int64(d)) }
+
 // Cut closes every connection, and each new one until Mend.
 func (p *Proxy) Cut() {
 	p.mu.Lock()
@@ -124,6 +129,7 @@ func (p *Proxy) pump(l *link, from, to net.Conn) {
 	buffer := make([]byte, 32<<10)
 	for {
 		n, err := from.Read(buffer)
+		time.Sleep(time.Duration(p.delay.Load()))
 		if err == nil && !l.silent.Load() {
 			_, err = to.Write(buffer[:n])
 		}
