@@ -198,7 +198,11 @@ func (r *run) silence() {
 func (r *run) dropPublication(name, recreate string) {
 	r.site.Exec(r.t, "drop publication if exists "+name)
 	r.impassable = testdb.Value[string](r.t, r.site.DB, `select pg_current_wal_flush_lsn()::text`)
-	r.mark()
+	// Postgres 18 misses a publication only when one of its own tables changes.
+	x := &transaction{}
+	x.add(entry{ID: r.ids.Add(1), Room: rooms[0]})
+	x.add(entry{ID: r.ids.Add(1), Owner: r.seats[len(r.seats)-1].Load().user})
+	r.site.Exec(r.t, x.sql("commit"))
 	e2e.Eventually(r.t, "the publication to be back", func() bool {
 		_, err := r.site.Pool.Exec(r.t.Context(), recreate) // The server may be putting it back too.
 		return err == nil
