@@ -10,6 +10,7 @@ const (
 	// once per identity.
 	liveBatch   = 8192
 	behindBatch = 2048
+	emptyRest   = 5 * time.Millisecond
 	// reauthorizeGrace is how long a channel whose client lags may take to reach a
 	// reauthorization before it is checked out of turn. One that waits for the
 	// database is not to blame, and gets checkGrace.
@@ -108,6 +109,7 @@ func (l *lane) run() {
 		state, changed := l.worker.history.watch()
 		if l.at.before(state.head) {
 			l.step(ctx)
+			l.rest(ctx)
 		} else {
 			select {
 			case <-changed:
@@ -119,6 +121,18 @@ func (l *lane) run() {
 		}
 		l.sendCursors()
 		l.tellUnpublished()
+	}
+}
+
+// rest keeps a live lane that has nobody to serve from waking for every commit.
+func (l *lane) rest(ctx context.Context) {
+	if l.live && len(l.roster.members) == 0 {
+		select {
+		case <-time.After(emptyRest):
+		case <-ctx.Done():
+		case <-l.wake:
+			l.admit(l.at)
+		}
 	}
 }
 

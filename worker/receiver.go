@@ -95,6 +95,7 @@ func (r *receiver) run(ctx context.Context) error {
 	if r.decoder.epoch = r.head.epoch; r.overlap == nil {
 		r.verified = r.started
 	}
+	pacer := newPacer(r.conn.Conn())
 	// A context per message would cost more than the message, so reads end by deadline.
 	defer context.AfterFunc(ctx, func() { _ = r.conn.Conn().SetReadDeadline(time.Now()) })()
 	for {
@@ -103,6 +104,9 @@ func (r *receiver) run(ctx context.Context) error {
 		}
 		// The deadline cannot end the loop while buffered data keeps it fed.
 		for ctx.Err() == nil {
+			if r.conn.Frontend().ReadBufferLen() == 0 {
+				pacer.beforeRead()
+			}
 			message, err := r.conn.ReceiveMessage(context.Background())
 			if pgconn.Timeout(err) {
 				break
