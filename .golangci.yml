@@ -64,5 +64,5 @@ issues:
   max-same-issues: 0
 
 run:
-  build-tags: [pgbouncer]
+  build-tags: [chromium, pgbouncer]
   allow-parallel-runners: true

@@ -1,3 +1,5 @@
+//go:build chromium
+
 // Package inspector drives the inspector page in headless Chromium.
 package inspector
 
