@@ -24,9 +24,9 @@ type Identity struct {
 	digest  [sha256.Size]byte
 }
 
-// NewIdentity returns the identity of a client with the given claims, a JSON
+// newIdentity returns the identity of a client with the given claims, a JSON
 // object, and the result of Headers.
-func NewIdentity(role, subject, claims, headers string) *Identity {
+func newIdentity(role, subject, claims, headers string) *Identity {
 	return &Identity{
 		Role: role, Subject: subject, Claims: claims, headers: headers,
 		digest: sha256.Sum256([]byte(headers + "\x00" + role + "\x00" + claims)),
@@ -35,7 +35,7 @@ func NewIdentity(role, subject, claims, headers string) *Identity {
 
 // Anonymous returns the identity of a client that has shown no token.
 func Anonymous(headers string) *Identity {
-	return NewIdentity("anon", "", `{"role":"anon"}`, headers)
+	return newIdentity("anon", "", `{"role":"anon"}`, headers)
 }
 
 // Digest is equal for identities that no policy can tell apart.

@@ -49,7 +49,7 @@ func TestAnErrorInABatchIsOnlyItsOwners(t *testing.T) {
 	db.Exec(t, `create policy p on realtime.messages using (auth.uid() is not null)`)
 	good := identity("authenticated", userA)
 	errs := answerTogether(t, newTestJudge(t, db, time.Minute),
-		good, identity("authenticated", "no uuid"), good, NewIdentity("authenticated", "\x00", "{}", "{}"), good)
+		good, identity("authenticated", "no uuid"), good, newIdentity("authenticated", "\x00", "{}", "{}"), good)
 	for i, err := range errs {
 		if i%2 == 0 && err != nil || i%2 == 1 && cause(err) != PolicyError {
 			t.Errorf("check %d: %v", i, err)

@@ -27,5 +27,5 @@ func newTestJudge(t *testing.T, db *testdb.DB, timeout time.Duration) *Judge {
 }
 
 func identity(role, sub string) *Identity {
-	return NewIdentity(role, sub, fmt.Sprintf(`{"role": %q, "sub": %q}`, role, sub), "{}")
+	return newIdentity(role, sub, fmt.Sprintf(`{"role": %q, "sub": %q}`, role, sub), "{}")
 }

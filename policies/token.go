@@ -89,7 +89,7 @@ func (v *Verifier) Verify(ctx context.Context, token, headers string) (*Identity
 	case sameKey(token, v.config.AnonKey):
 		return Anonymous(headers), nil
 	case sameKey(token, v.config.ServiceKey):
-		return NewIdentity("service_role", "", `{"role":"service_role"}`, headers), nil
+		return newIdentity("service_role", "", `{"role":"service_role"}`, headers), nil
 	case v.Opaque(token):
 		return nil, errors.New("unknown API key: it is neither the server's --anon-key nor its --service-key")
 	case len(token) > maxTokenBytes:
@@ -119,7 +119,7 @@ func (v *Verifier) Verify(ctx context.Context, token, headers string) (*Identity
 		return nil, errors.New(`the token has no "role" claim; add one that names a Postgres role, such as "authenticated"`)
 	}
 	payload, _ := v.parser.DecodeSegment(strings.Split(token, ".")[1]) // the parser has just decoded it
-	id := NewIdentity(role, subject(claims), string(payload), headers)
+	id := newIdentity(role, subject(claims), string(payload), headers)
 	id.Expires = expires
 	return id, nil
 }
