@@ -51,7 +51,8 @@ const (
 	stateNoPrivilege = "42501"
 )
 
-func sqlState(err error) string {
+// SQLState returns the code of an error that Postgres raised, or "" for any other.
+func SQLState(err error) string {
 	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {
 		return pgErr.Code
 	}
@@ -73,7 +74,7 @@ func Passing(err error) bool {
 	if _, ok := errors.AsType[*pgconn.ConnectError](err); ok {
 		return true
 	}
-	state := sqlState(err)
+	state := SQLState(err)
 	for _, class := range []string{"08", "40", "53", "57", "58", stateLockTimeout} {
 		if strings.HasPrefix(state, class) {
 			return true

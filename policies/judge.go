@@ -221,7 +221,7 @@ func (j *Judge) Run(ctx context.Context, id *Identity, topic string, write bool,
 			return err
 		}
 	}
-	if sqlState(rows.Err()) == stateCanceled {
+	if SQLState(rows.Err()) == stateCanceled {
 		return ErrTimeout
 	} else if rows.Err() != nil || !write {
 		return rows.Err()

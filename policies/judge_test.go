@@ -65,7 +65,7 @@ func TestChecksCannotWrite(t *testing.T) {
 		create function hidden.scribble() returns boolean security definer language sql as 'insert into public.log values (1) returning true';
 		create policy p on realtime.messages using (exists (select from guarded) or hidden.scribble())`)
 	err := newTestJudge(t, db, time.Minute).Authorize(t.Context(), identity("authenticated", userA), "room", Read, Broadcast)
-	if state := sqlState(err); state != "25006" {
+	if state := SQLState(err); state != "25006" {
 		t.Fatalf("want a refusal to write in a read-only transaction, got %v (%s)", err, state)
 	}
 }

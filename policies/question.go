@@ -110,7 +110,7 @@ func (s *Session) Ask(ctx context.Context, questions ...*Question) error {
 		if err == nil {
 			continue
 		}
-		if state := sqlState(err); state == "" || s.conn.Conn().IsClosed() {
+		if state := SQLState(err); state == "" || s.conn.Conn().IsClosed() {
 			return fmt.Errorf("the database did not answer a check: %s", err.Error())
 		}
 		open = s.fail(trip[answered], err, append(trip[answered+1:], open...))
@@ -143,7 +143,7 @@ func (s *Session) nextTrip(open []*Question) (trip, rest []*Question) {
 // fail records a question's error and returns the questions still to ask.
 func (s *Session) fail(q *Question, err error, open []*Question) []*Question {
 	q.Answer, q.Err = nil, err
-	switch state := sqlState(err); {
+	switch state := SQLState(err); {
 	case state == stateCanceled && (s.class == Patient || q.Unhurried):
 		q.Err = ErrTimeout
 	case state == stateCanceled:

@@ -71,15 +71,23 @@ func unpublished(name tableName) string {
 
 const publicationSQL = "SELECT EXISTS (SELECT FROM pg_catalog.pg_publication WHERE pubname = '" + userPublication + "')"
 
+// requirePublication returns ErrNoPublication unless the user's publication exists.
+func requirePublication(ctx context.Context, query rowQuery) error {
+	var exists bool
+	if err := query(ctx, publicationSQL, &exists); err != nil {
+		return err
+	} else if !exists {
+		return ErrNoPublication
+	}
+	return nil
+}
+
 // awaitPublication waits for the stream to take up a publication that is back.
 func (w *Worker) awaitPublication(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, 8*time.Second)
 	defer cancel()
-	var exists bool
-	if err := w.queryRow(ctx, publicationSQL, &exists); err != nil {
+	if err := requirePublication(ctx, w.queryRow); err != nil {
 		return err
-	} else if !exists {
-		return ErrNoPublication
 	}
 	return w.await(ctx, func(s *historyState) bool { return !s.partial })
 }

@@ -45,7 +45,6 @@ type court struct {
 	*batch
 	worker  *Worker
 	session *policies.Session
-	patient bool
 }
 
 func (c *court) open(ctx context.Context) (err error) {
@@ -54,14 +53,14 @@ func (c *court) open(ctx context.Context) (err error) {
 	}
 	class, user := policies.Shared, ""
 	if !c.lane.live {
-		c.patient = true
+		patient := true
 		for _, m := range c.lane.roster.members {
 			if user = m.identity.User(); m.trouble.filterSlow {
 				user = filterUser(m.identity)
 			}
-			c.patient = c.patient && m.patient()
+			patient = patient && m.patient()
 		}
-		if class = policies.Routine; c.patient {
+		if class = policies.Routine; patient {
 			class = policies.Patient
 		}
 	}

@@ -233,7 +233,7 @@ func filterProblem(term *filter.Term, rules *policies.Rules, err error) string {
 	column := rules.Columns[rules.Column(term.Column)]
 	if errors.Is(err, policies.ErrTimeout) {
 		return fmt.Sprintf("the filter on the column %s of %s ran longer than --check-timeout; simplify it", column.SQL(), rules.SQL())
-	} else if strings.HasPrefix(sqlState(err), "42") {
+	} else if strings.HasPrefix(policies.SQLState(err), "42") {
 		return fmt.Sprintf("the operator %s does not apply to the column %s of %s, whose type is %s", term.Operator, column.SQL(), rules.SQL(), column.Type)
 	}
 	return fmt.Sprintf("the filter's value is not valid for %s on the column %s of %s, whose type is %s", term.Operator, column.SQL(), rules.SQL(), column.Type)

@@ -8,6 +8,8 @@ import (
 	"strings"
 	"time"
 
+	"pgrealtime/policies"
+
 	"github.com/jackc/pglogrepl"
 	"github.com/jackc/pgx/v5/pgconn"
 )
@@ -134,7 +136,7 @@ func (w *Worker) keepAnchor(ctx context.Context, db *survey, slot string) error 
 		return nil
 	}
 	_, err := w.pool.Exec(ctx, "SELECT pg_catalog.pg_copy_logical_replication_slot($1, $2, false)", slot, db.anchorName())
-	if sqlState(err) == stateDuplicateObject { // another node was faster
+	if policies.SQLState(err) == stateDuplicateObject { // another node was faster
 		return nil
 	}
 	return err
@@ -153,7 +155,7 @@ func (w *Worker) dropAnchor(ctx context.Context, db *survey) error {
 	if tag.RowsAffected() > 0 {
 		w.log.Warn("dropped the durable slot", "slot", db.anchorName(), "invalidated", db.Anchor.Lost)
 	}
-	if sqlState(err) == stateUndefinedObject { // another node was faster
+	if policies.SQLState(err) == stateUndefinedObject { // another node was faster
 		return nil
 	}
 	return err
@@ -166,7 +168,7 @@ func (w *Worker) advanceAnchor(ctx context.Context, db *survey, lsn uint64) erro
 	defer cancel()
 	_, err := w.pool.Exec(ctx, `SELECT pg_catalog.pg_replication_slot_advance(slot_name, greatest(confirmed_flush_lsn, $2::text::pg_lsn))
 		FROM pg_catalog.pg_replication_slots WHERE slot_name = $1 AND NOT active`, db.anchorName(), pglogrepl.LSN(lsn).String())
-	if sqlState(err) == stateObjectInUse { // another node is at it
+	if policies.SQLState(err) == stateObjectInUse { // another node is at it
 		return nil
 	}
 	return err

@@ -98,7 +98,7 @@ func (w *Worker) Persist(ctx context.Context, id *policies.Identity, m *Message,
 		VALUES ($1::text::uuid, $2, 'broadcast', $3, $4::text::jsonb, $5, true,
 			pg_catalog.now() AT TIME ZONE 'UTC' + nullif($6::float8, 0) * interval '1 second')`,
 		[]any{m.ID, m.Topic.Name, m.Event, json, bytes, ttl.Seconds()}, nil)
-	switch sqlState(err) {
+	switch policies.SQLState(err) {
 	case "22P05", "22021", "22003": // an unsupported escape, a NUL byte, a number out of range
 		return fmt.Errorf(`%w: Postgres takes no \u0000 in text or JSON, and no number beyond its numeric type`, ErrUnstorable)
 	}

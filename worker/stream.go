@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"pgrealtime/policies"
+
 	"github.com/jackc/pglogrepl"
 	"github.com/jackc/pgx/v5/pgconn"
 )
@@ -253,7 +255,7 @@ func (s *stream) session(parent context.Context) error {
 		s.rewritten = true
 	case errors.Is(err, errImpassable):
 		s.pass(parent, partial)
-	case sqlState(err) == stateUndefinedFile: // WAL that the anchor should have kept
+	case policies.SQLState(err) == stateUndefinedFile: // WAL that the anchor should have kept
 		err = errors.Join(err, w.dropAnchor(parent, db))
 	}
 	return err
@@ -263,7 +265,7 @@ func (s *stream) session(parent context.Context) error {
 // publication, a row filter that raises, a value that cannot be sent.
 func streamError(err error) error {
 	for _, class := range []string{"0A", "22", "42", "54"} {
-		if strings.HasPrefix(sqlState(err), class) {
+		if strings.HasPrefix(policies.SQLState(err), class) {
 			return fmt.Errorf("%w: %w", errImpassable, err)
 		}
 	}

@@ -107,11 +107,8 @@ func (w *Worker) readTableStatus(ctx context.Context, name tableName, id *polici
 		return nil, err
 	}
 	defer session.Close()
-	var exists bool
-	if err := sessionQuery(session)(ctx, publicationSQL, &exists); err != nil {
+	if err := requirePublication(ctx, sessionQuery(session)); err != nil {
 		return nil, err
-	} else if !exists {
-		return nil, ErrNoPublication
 	}
 	t := &tableStatus{}
 	oid, err := session.FindTable(ctx, name.schema, name.table)

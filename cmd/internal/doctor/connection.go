@@ -13,6 +13,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"pgrealtime/migrations"
+	"pgrealtime/policies"
 )
 
 const (
@@ -60,7 +61,7 @@ func (e *exam) connect(ctx context.Context) ([]Finding, error) {
 }
 
 func connectionFix(err error) string {
-	switch sqlState(err) {
+	switch policies.SQLState(err) {
 	case invalidPassword:
 		return "Correct the user and password in --database-url."
 	case invalidAuthorization:
@@ -92,7 +93,7 @@ func (e *exam) replication(ctx context.Context) ([]Finding, error) {
 		e.ownSender = stream.PID()
 		_, err = pglogrepl.IdentifySystem(ctx, stream)
 	}
-	switch code := sqlState(err); {
+	switch code := policies.SQLState(err); {
 	case err == nil && pooled:
 		return one(Warning, "a pooler or proxy is in the way; it passes replication on, but unless it keeps sessions pgrealtime needs a direct connection", directConnectionFix), nil
 	case err == nil:
@@ -130,10 +131,3 @@ func (e *exam) migrations(ctx context.Context) ([]Finding, error) {
 }
 
 func oneLine(err error) string { return strings.Join(strings.Fields(err.Error()), " ") }
-
-func sqlState(err error) string {
-	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {
-		return pgErr.Code
-	}
-	return ""
-}

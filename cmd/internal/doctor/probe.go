@@ -8,6 +8,8 @@ import (
 	"strings"
 	"time"
 
+	"pgrealtime/policies"
+
 	"github.com/jackc/pglogrepl"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -33,7 +35,7 @@ func (e *exam) probe(ctx context.Context) ([]Finding, error) {
 	}
 	_, err = pglogrepl.CreateReplicationSlot(ctx, stream, name, "pgoutput",
 		pglogrepl.CreateReplicationSlotOptions{Temporary: true, SnapshotAction: "NOEXPORT_SNAPSHOT"})
-	if sqlState(err) == lockNotAvailable {
+	if policies.SQLState(err) == lockNotAvailable {
 		return query(blockerQuery)(e, ctx)
 	}
 	if err == nil {

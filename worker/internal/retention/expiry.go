@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"time"
 
+	"pgrealtime/policies"
+
 	"github.com/jackc/pgx/v5"
 )
 
@@ -46,7 +48,7 @@ func (p pass) deleteBefore(ctx context.Context, table, column string, limit time
 			deleted = tag.RowsAffected()
 			return err
 		})
-		if sqlState(err) == undefinedTable {
+		if policies.SQLState(err) == undefinedTable {
 			return nil // Another node has dropped the partition.
 		}
 		if err != nil || deleted < batchRows {

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"time"
 
+	"pgrealtime/policies"
+
 	"github.com/jackc/pgx/v5"
 )
 
@@ -46,7 +48,7 @@ func (p pass) addComingDays(ctx context.Context) error {
 	for ahead := range daysAhead + 1 {
 		from := p.now.Truncate(day).AddDate(0, 0, ahead)
 		err := p.step(ctx, func(tx pgx.Tx) error { return p.addDay(ctx, tx, from) })
-		if code := sqlState(err); code == checkViolation || code == queryCanceled && ctx.Err() == nil {
+		if code := policies.SQLState(err); code == checkViolation || code == queryCanceled && ctx.Err() == nil {
 			// The default partition has rows of that day, or too many to look through. It keeps the day.
 			err = fmt.Errorf("%w: %w", errPostponed, err)
 		}

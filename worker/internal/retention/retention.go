@@ -12,8 +12,9 @@ import (
 	"log/slog"
 	"time"
 
+	"pgrealtime/policies"
+
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 )
 
@@ -81,7 +82,7 @@ func (p pass) step(ctx context.Context, work func(pgx.Tx) error) error {
 		}
 		return work(tx)
 	})
-	if code := sqlState(err); code == lockNotAvailable || code == deadlockDetected {
+	if code := policies.SQLState(err); code == lockNotAvailable || code == deadlockDetected {
 		return fmt.Errorf("%w: %w", errPostponed, err)
 	}
 	return err
@@ -97,11 +98,4 @@ func (p pass) outcome(action string, err error) error {
 		return fmt.Errorf("%s: %w", action, err)
 	}
 	return nil
-}
-
-func sqlState(err error) string {
-	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {
-		return pgErr.Code
-	}
-	return ""
 }
